@@ -1,0 +1,59 @@
+"""Parse the command line, run a command, and turn errors into one line and an exit code."""
+
+import argparse
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from beamdsl import __version__
+from beamdsl._errors import BeamError
+
+# Each is a module here, with add_arguments(parser) and run(arguments) -> exit code.
+_COMMANDS = {
+    "demo": "write a starter sweep and run it",
+    "solve": "find the weights for a recording",
+    "sweep": "run the sweep that a Python file defines",
+    "show": "print the summary of a sweep's results",
+    "plot": "draw a sweep's results",
+    "solvers": "list the solvers that are installed and licensed",
+}
+
+
+def _parser(command: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="beamdsl", description="Blind constant-modulus beamforming."
+    )
+    parser.add_argument("--version", action="version", version=f"beamdsl {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in _COMMANDS.items():
+        subparser = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
+        if name == command:  # Importing the others would only slow the start.
+            module = importlib.import_module(f"beamdsl._cli.{name}")
+            module.add_arguments(subparser)
+            subparser.set_defaults(run=module.run)
+    return parser
+
+
+def _print_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # A legacy console lacks the mathematical symbols.
+            stream.reconfigure(errors="backslashreplace")
+    arguments = _parser(words[0]).parse_args(words)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = _print_warning
+        try:
+            return arguments.run(arguments)
+        except (BeamError, OSError, MemoryError) as error:
+            print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
+            return 1
+        except KeyboardInterrupt:
+            print("interrupted", file=sys.stderr)
+            return 130

@@ -1,0 +1,37 @@
+"""The errors and the warning that beamdsl raises on purpose."""
+
+import sys
+import warnings
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE_FOLDER = str(Path(__file__).parent / "_")[:-1]
+
+
+class BeamError(Exception):
+    """The base of every error that beamdsl raises on purpose."""
+
+
+class InputError(BeamError, ValueError):
+    """An argument, a file or the samples cannot be used; the message says what to change."""
+
+
+class InfeasibleError(BeamError):
+    """No weights meet the constraints; the message names those that conflict."""
+
+
+class SolverError(BeamError):
+    """A solver is missing, has no licence, does not apply, or failed."""
+
+
+class BeamWarning(UserWarning):
+    """There is an answer, but it may not be the one that was wanted."""
+
+
+def warn(message: str) -> None:
+    """Issue a `BeamWarning` that points at the first caller outside the package."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, BeamWarning, stacklevel=level)
