@@ -3,7 +3,9 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from beamdsl._arrays import UCA, ULA, URA, Array, MeasuredArray
 from beamdsl._errors import BeamError, BeamWarning, InfeasibleError, InputError, SolverError
+from beamdsl._scenes import FM, PSK, QAM, QPSK, Echo, Gaussian, Scene, Tone, Waveform
 
 if TYPE_CHECKING:
     from beamdsl import plot

@@ -1,0 +1,68 @@
+"""What every array offers."""
+
+import reprlib
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from beamdsl._checks import Complex, Real, real_array
+from beamdsl._errors import InputError
+from beamdsl._value import Value
+
+
+def wrap_degrees(angle: Any) -> Any:
+    """The same direction within (-180, 180]; angles already there are returned exactly."""
+    return angle - 360.0 * np.ceil((angle - 180.0) / 360.0)
+
+
+class SensorArray(Value, ABC):
+    sensors: int
+
+    def steering(self, azimuth: ArrayLike, elevation: ArrayLike = 0) -> Complex:
+        """The response to a plane wave: shape (P,) for one direction, (P, K) for K of them.
+
+        Angles are in degrees. Azimuth turns from broadside (+y) towards the line of a `ULA`
+        (+x), and elevation rises from the x-y plane::
+
+                    y  0°
+                    |   /  +30°
+                    |  /
+            o---o---o---o---o--> x  +90°
+        """
+        azimuths, elevations = real_array("azimuth", azimuth), real_array("elevation", elevation)
+        try:
+            shape = np.broadcast(azimuths, elevations).shape
+        except ValueError:
+            raise InputError(
+                f"There are {azimuths.size} azimuths but {elevations.size} elevations. "
+                "Give one elevation, or one for each azimuth."
+            ) from None
+        zeros = np.zeros(shape)
+        responses = self._responses(
+            wrap_degrees(azimuths + zeros).ravel(), (elevations + zeros).ravel()
+        )
+        return responses.reshape(self.sensors, *shape)
+
+    @abstractmethod
+    def _responses(self, azimuths: Real, elevations: Real) -> Complex:
+        """Shape (P, K), for K checked directions."""
+
+    @property
+    @abstractmethod
+    def _field_of_view(self) -> tuple[float, float]:
+        """The span of azimuths that the array can tell apart."""
+
+    @property
+    @abstractmethod
+    def _resolution(self) -> float:
+        """Degrees within which a pattern cannot go through more than one lobe."""
+
+
+def check_array(array: Any) -> SensorArray:
+    if not isinstance(array, SensorArray):
+        raise InputError(
+            f"array must be an array such as ULA(8) or Array(positions), not {reprlib.repr(array)}."
+        )
+    return array

@@ -1,0 +1,92 @@
+"""An array known only by a calibration table."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from beamdsl._arrays.base import SensorArray, wrap_degrees
+from beamdsl._checks import MAX_SENSORS, Complex, Real, complex_array, real_array, whole_number
+from beamdsl._errors import InputError
+
+_SAME_ANGLE = 1e-9
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MeasuredArray(SensorArray):
+    """Responses (P, K) measured at K `azimuths` in degrees, at elevation 0.
+
+    Between them, magnitude and phase follow cubic splines, so each sensor's phase must move by
+    less than 180° from one azimuth to the next. A table that goes all round is periodic. Any
+    other is never extrapolated.
+    """
+
+    azimuths: Any
+    responses: Any
+
+    def __post_init__(self) -> None:
+        azimuths = real_array("azimuths", self.azimuths).ravel()
+        responses = complex_array("responses", self.responses)
+        if responses.ndim != 2 or responses.shape[1] != azimuths.size:
+            raise InputError(
+                f"responses has shape {responses.shape}, but needs one row for each sensor and "
+                f"one column for each of the {azimuths.size} azimuths. It may need transposing."
+            )
+        whole_number("The number of sensors", len(responses), at_most=MAX_SENSORS)
+        values, counts = np.unique(azimuths, return_counts=True)
+        if counts.max(initial=0) > 1:
+            raise InputError(
+                f"The azimuth {values[counts.argmax()]:g}° is in the table twice. Keep one."
+            )
+        if np.unique(wrap_degrees(azimuths)).size < 2:
+            raise InputError("A calibration table needs at least two different azimuths.")
+        self._set(azimuths=azimuths, responses=responses)
+
+    @property
+    def sensors(self) -> int:  # type: ignore[override]
+        return len(self.responses)
+
+    @cached_property
+    def _table(self) -> tuple[Real, Complex, bool]:
+        """Rising azimuths, their responses, and whether they go all round."""
+        azimuths, columns = np.unique(wrap_degrees(self.azimuths), return_index=True)
+        gaps = np.diff(azimuths, append=azimuths[0] + 360)
+        second_widest, widest = np.sort(gaps)[-2:]
+        if widest <= 1.5 * second_widest:
+            turns = np.concatenate([azimuths - 360, azimuths, azimuths + 360])
+            return turns, self.responses[:, np.tile(columns, 3)], True
+        first = (int(gaps.argmax()) + 1) % gaps.size
+        azimuths = np.concatenate([azimuths[first:], azimuths[:first] + 360])
+        return azimuths, self.responses[:, np.roll(columns, -first)], False
+
+    @cached_property
+    def _spline(self) -> Any:
+        from scipy.interpolate import CubicSpline
+
+        azimuths, responses, _ = self._table
+        polar = np.stack([np.abs(responses), np.unwrap(np.angle(responses))])
+        return CubicSpline(azimuths, polar, axis=2)
+
+    def _responses(self, azimuths: Real, elevations: Real) -> Complex:
+        if elevations.any():
+            raise InputError("A MeasuredArray was measured at elevation 0 only. Use elevation=0.")
+        lo, hi = self._field_of_view
+        turned = np.where(azimuths < lo - _SAME_ANGLE, azimuths + 360, azimuths)
+        outside = turned > hi + _SAME_ANGLE
+        if outside.any():
+            raise InputError(
+                f"The azimuth {azimuths[outside][0]:g}° is outside the calibration table, "
+                f"which runs from {lo:g}° to {hi:g}°."
+            )
+        magnitude, phase = self._spline(turned)
+        return magnitude * np.exp(1j * phase)
+
+    @property
+    def _field_of_view(self) -> tuple[float, float]:
+        azimuths, _, all_round = self._table
+        return (-180.0, 180.0) if all_round else (float(azimuths[0]), float(azimuths[-1]))
+
+    @property
+    def _resolution(self) -> float:
+        return 2 * float(np.median(np.diff(self._table[0])))

@@ -1,0 +1,85 @@
+"""Check the samples that a user hands in."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beamdsl._arrays import SensorArray, check_array
+from beamdsl._checks import MAX_SENSORS, Complex, numeric_array
+from beamdsl._errors import InputError, warn
+
+# Fourth powers of the samples must stay within double precision.
+_POWER_RANGE = 1e-120, 1e120
+
+
+def sample_matrix(x: Any) -> NDArray[Any]:
+    """`x` as a (sensors, samples) array of its own type, with its values not yet read."""
+    if type(x) is not np.ndarray:
+        if getattr(x, "dims", None) == ("sample", "sensor"):
+            x = x.transpose()
+        if np.ma.is_masked(x):
+            raise InputError("The samples have masked values. Remove those columns, or fill them.")
+    matrix = numeric_array("The samples", x)
+    if matrix.ndim != 2 or matrix.size == 0:
+        raise InputError(
+            f"The samples have shape {matrix.shape}, but must be a matrix of shape "
+            "(sensors, samples), with at least one of each."
+        )
+    if len(matrix) > MAX_SENSORS:
+        raise InputError(
+            f"The samples have shape {matrix.shape}, which means {len(matrix):,} sensors, and the "
+            f"most is {MAX_SENSORS:,}. If each row is one sample, transpose them: x.T."
+        )
+    return matrix
+
+
+def check_sensor_count(matrix: NDArray[Any], sensors: int, owner: str = "the array has") -> None:
+    if len(matrix) != sensors:
+        fix = "Transpose them: x.T." if matrix.shape[1] == sensors else "Each sensor is one row."
+        raise InputError(
+            f"The samples have shape {matrix.shape}, which means {len(matrix)} sensors, "
+            f"but {owner} {sensors}. {fix}"
+        )
+
+
+def as_samples(x: Any, array: SensorArray | None = None) -> Complex:
+    """Finite complex samples of shape (sensors, samples), copied only if they must be."""
+    matrix = sample_matrix(x)
+    if array is not None:
+        check_sensor_count(matrix, check_array(array).sensors)
+    samples = np.ascontiguousarray(matrix, dtype=np.complex128)
+    check_values(samples)
+    if array is None and len(matrix) > matrix.shape[1] and "sensor" not in getattr(x, "dims", ()):
+        warn(
+            f"The samples have more rows than columns, and are taken as {len(matrix)} sensors × "
+            f"{matrix.shape[1]} samples. If that orientation is wrong, transpose them: x.T. "
+            "If it is right, pass the array to say so."
+        )
+    if matrix.dtype.kind != "c":
+        warn("The samples are real, but complex I/Q samples are expected.")
+    return samples
+
+
+def check_values(samples: Complex, first_sample: int = 0) -> None:
+    parts = samples.view(np.float64).ravel()
+    # One pass finds every fault. Unlike a BLAS product, it wakes no threads.
+    power = np.einsum("i,i", parts, parts) / samples.size
+    if _POWER_RANGE[0] < power < _POWER_RANGE[1]:
+        return
+    faulty = ~np.isfinite(samples)
+    if faulty.any():
+        sample, sensor = np.argwhere(faulty.T)[0]
+        kind = "NaN" if np.isnan(samples[sensor, sample]) else "infinite"
+        raise InputError(
+            f"The samples hold {np.count_nonzero(faulty):,} NaN or infinite value(s). The first, "
+            f"at sensor {sensor}, sample {first_sample + sample} (counting from 0), is {kind}. "
+            "Remove those samples, or that sensor."
+        )
+    if not samples.any():
+        raise InputError("The samples are all zeros, so there is no signal to find.")
+    raise InputError(
+        f"The samples are of size 1e{math.log10(np.abs(parts).max()):.0f}, too extreme to compute "
+        "with. Scale them to between 1e-60 and 1e60."
+    )

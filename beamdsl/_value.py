@@ -1,0 +1,78 @@
+"""The base of immutable values: specs, arrays, sources and scenes."""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+
+def _comparable(item: Any) -> Hashable:
+    if isinstance(item, np.ndarray):
+        return item.shape, (item + 0).tobytes()  # Adding 0 turns -0.0 into 0.0.
+    return item
+
+
+def number_text(value: complex) -> str:
+    """A number in its shortest readable form."""
+    if value.imag == 0:
+        return f"{value.real:.10g}"
+    if value.real == 0:
+        return f"{value.imag:.10g}j"
+    return f"({value.real:.10g}{value.imag:+.10g}j)"
+
+
+def _argument_text(item: Any) -> str:
+    if isinstance(item, np.ndarray):
+        if item.ndim == 1 and item.size <= 8:
+            return "[" + ", ".join(number_text(number) for number in item) + "]"
+        return "<" + " × ".join(map(str, item.shape)) + " values>"
+    if isinstance(item, float | complex):
+        return number_text(item)
+    if isinstance(item, tuple):
+        return "(" + ", ".join(map(_argument_text, item)) + ("," * (len(item) == 1)) + ")"
+    return getattr(item, "__name__", None) or repr(item)
+
+
+class Value:
+    """Equality, hashing and printing by fields, for frozen dataclasses that may hold arrays."""
+
+    def _fields(self) -> dict[str, Any]:
+        if dataclasses.is_dataclass(self):
+            return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return vars(self)
+
+    def _set(self, **values: Any) -> None:
+        """Store checked arguments while a frozen instance is being built."""
+        vars(self).update(values)
+
+    def _key(self) -> tuple[Hashable, ...]:
+        return tuple(_comparable(item) for item in self._fields().values())
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Value) and type(other) is type(self) and other._key() == self._key()
+        )
+
+    def __hash__(self) -> int:
+        return hash((type(self).__name__, self._key()))
+
+    def __repr__(self) -> str:
+        declared = getattr(self, "__dataclass_fields__", {})
+        arguments = []
+        for name, item in self._fields().items():
+            default = declared[name].default if declared else dataclasses.MISSING
+            if default is dataclasses.MISSING and declared:
+                arguments.append(_argument_text(item))
+            elif _comparable(item) != default:
+                arguments.append(f"{name}={_argument_text(item)}")
+        return f"{type(self).__name__}({', '.join(arguments)})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._fields()  # Leaves out cached properties.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for item in state.values():
+            if isinstance(item, np.ndarray):
+                item.flags.writeable = False
+        self._set(**state)
