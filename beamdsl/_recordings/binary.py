@@ -1,0 +1,119 @@
+"""Read part of an array that lies in a file, without reading the rest."""
+
+import math
+import re
+import struct
+import zipfile
+from dataclasses import dataclass
+from typing import IO, Any
+
+import numpy as np
+
+from beamdsl._errors import InputError
+from beamdsl._recordings.stream import Stream, Values, combine
+
+# For each axis a slice with both ends given or, on one axis at most, a rising list.
+Key = tuple[slice | list[int], ...]
+
+_BLOCK_BYTES = 1 << 23
+_WORTH_A_SEEK = 1 << 16
+
+
+@dataclass(frozen=True)
+class Region:
+    """A run of bytes in an open file."""
+
+    name: str
+    file: IO[bytes]
+    offset: int
+    size: int
+
+    @classmethod
+    def whole(cls, name: object, file: IO[bytes]) -> "Region":
+        return cls(str(name), file, 0, file.seek(0, 2))
+
+    def part(self, offset: int, size: int) -> "Region":
+        return Region(self.name, self.file, self.offset + offset, size)
+
+    def read(self, offset: int, size: int) -> bytes:
+        data = b""
+        if offset + size <= self.size:
+            self.file.seek(self.offset + offset)
+            data = self.file.read(size)
+        if len(data) != size:
+            raise InputError(f"{self.name} is truncated: it ends early. Copy or save it again.")
+        return data
+
+    def take(self, shape: tuple[int, ...], dtype: np.dtype[Any], key: Key) -> Values:
+        """`array[key]`, for the row-major array that fills the region."""
+        row_bytes = math.prod(shape[1:]) * dtype.itemsize
+        rows = range(key[0].start, key[0].stop) if isinstance(key[0], slice) else key[0]
+        if len(shape) > 1 and row_bytes >= _WORTH_A_SEEK:
+            regions = (self.part(row * row_bytes, row_bytes) for row in rows)
+            return np.stack([region.take(shape[1:], dtype, key[1:]) for region in regions])
+        step = _BLOCK_BYTES // row_bytes if isinstance(rows, range) else 1
+        blocks = []
+        for first in rows[::step]:
+            number = min(step, rows[-1] + 1 - first)
+            block = np.frombuffer(self.read(first * row_bytes, number * row_bytes), dtype)
+            blocks.append(block.reshape(number, *shape[1:])[:, *key[1:]].copy())
+        return np.concatenate(blocks)
+
+
+def zip_member(whole: Region, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Region:
+    name = f"{member.filename} in {whole.name}"
+    opened = archive.open(member)
+    if member.compress_type != zipfile.ZIP_STORED or member.file_size <= _BLOCK_BYTES:
+        return Region(name, opened, 0, member.file_size)
+    # Seeking through zipfile reads every byte on the way, so go round it.
+    name_size, extra_size = struct.unpack("<HH", whole.read(member.header_offset + 26, 4))
+    offset = member.header_offset + 30 + name_size + extra_size
+    return Region(name, whole.file, offset, member.file_size)
+
+
+@dataclass(frozen=True)
+class SampleType:
+    """How one sample is stored."""
+
+    component: np.dtype[Any]
+    is_complex: bool
+
+    @classmethod
+    def named(cls, name: str) -> "SampleType | None":
+        """The type that SigMF calls `name`, such as cf32_le or ri16; little-endian unless _be."""
+        match = re.fullmatch(r"([cr])(f32|f64|[iu](?:8|16|32))(_le|_be)?", name)
+        if not match:
+            return None
+        order = ">" if match[3] == "_be" else "<"
+        return cls(np.dtype(f"{order}{match[2][0]}{int(match[2][1:]) // 8}"), match[1] == "c")
+
+    @property
+    def parts(self) -> int:
+        return 2 if self.is_complex else 1
+
+    @property
+    def size(self) -> int:
+        return self.parts * self.component.itemsize
+
+    def decode(self, stored: Values) -> Values:
+        """Samples from stored numbers, whose last axis runs over `parts`."""
+        if self.component.kind == "u":
+            middle = np.iinfo(self.component).max / 2
+            stored = stored.astype(np.result_type(self.component, np.float32)) - middle
+        return combine(stored[..., 0], stored[..., 1]) if self.is_complex else stored[..., 0]
+
+
+def interleaved(region: Region, kind: SampleType, channels: int) -> Stream:
+    """A region that holds one sample of every channel, then the next sample of each."""
+    length, spare = divmod(region.size, channels * kind.size)
+
+    def read(chosen: list[int], start: int, stop: int) -> Values:
+        key = (slice(start, stop), chosen, slice(0, kind.parts))
+        return kind.decode(region.take((length, channels, kind.parts), kind.component, key)).T
+
+    cut_short = (
+        f"{region.name} is truncated, or its sample type or channel count is wrong: "
+        f"{region.size:,} bytes is not a multiple of {channels:,} × {kind.size}."
+    )
+    layout = "one channel" if channels == 1 else f"{channels} interleaved channels"
+    return Stream(channels, length, read, layout, cut_short=cut_short if spare else None)

@@ -1,0 +1,26 @@
+"""Samples together with the numbers by which the user knows their channels."""
+
+from typing import Any
+
+import numpy as np
+
+from beamdsl._checks import Complex
+from beamdsl._samples import check_values, sample_matrix
+
+
+def numbered_samples(x: Any) -> tuple[Complex, list[int]]:
+    """Checked samples, and each row's channel number in the file that it came from."""
+    samples = np.ascontiguousarray(sample_matrix(x), dtype=np.complex128)
+    check_values(samples)
+    numbers = getattr(x, "coords", {}).get("sensor")
+    if numbers is not None and numbers.shape == (len(samples),) and numbers.dtype.kind in "iu":
+        return samples, numbers.values.tolist()
+    return samples, list(range(len(samples)))
+
+
+def loudest_excerpt(samples: Complex, length: int) -> Complex:
+    """At most `length` consecutive samples, from where a bursty signal is on."""
+    if samples.shape[1] <= length:
+        return samples
+    blocks = [samples[:, n : n + length] for n in range(0, samples.shape[1] - length + 1, length)]
+    return max(blocks, key=lambda block: np.median(block[:, ::7].var(axis=1)))

@@ -1,0 +1,177 @@
+"""Tell a file's format from its name and first bytes, and hand it to that format's reader."""
+
+import importlib
+import reprlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from beamdsl._errors import BeamError, BeamWarning, InputError
+from beamdsl._recordings import kraken
+from beamdsl._recordings.binary import SampleType
+from beamdsl._recordings.raw import open_raw
+from beamdsl._recordings.request import Request, option
+from beamdsl._recordings.stream import Stream, Values, paired
+from beamdsl._recordings.text_cells import looks_like_text
+
+# Each reader's module and function; most bring in a heavy library, so they load on first use.
+_READERS = {
+    "npy": ("numpy_files", "open_npy"),
+    "npz": ("numpy_files", "open_npz"),
+    "mat": ("matlab", "open_matlab"),
+    "hdf5": ("hdf5", "open_hdf5"),
+    "netcdf": ("netcdf", "open_netcdf"),
+    "sigmf": ("sigmf_files", "open_sigmf"),
+    "wav": ("wav", "open_wav"),
+    "text": ("text", "open_text"),
+}
+FORMATS = (*_READERS, "kraken", "cf32", "cf64", "ci16", "ci8", "cu8")
+# Other extensions, and other tools' names, for the same formats.
+_ALIASES = {
+    "mat": "matlab",
+    "hdf5": "h5 hdf he5",
+    "netcdf": "nc nc4 cdf",
+    "sigmf": "sigmf-meta sigmf-data sigmf-collection",
+    "wav": "wave rf64",
+    "text": "csv tsv txt",
+    "kraken": "iqf heimdall krakensdr",
+    "cf32": "cfile fc32 complex64",
+    "cf64": "fc64 complex128",
+    "ci16": "cs16 sc16",
+    "ci8": "cs8 sc8",
+}
+_HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+_MAGIC = {
+    "npy": (b"\x93NUMPY",),
+    "npz": (b"PK\x03\x04", b"PK\x05\x06"),
+    "mat": (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT", b"MATLAB 7.0 MAT"),
+    "hdf5": (_HDF5_MAGIC,),
+    "netcdf": (b"CDF\x01", b"CDF\x02", b"CDF\x05"),
+    "wav": (b"RIFF", b"RIFX", b"RF64", b"BW64"),
+    "kraken": (kraken.SYNC,),
+}
+_HEAD_BYTES = 4096
+_OPTION_FORMATS = {
+    "variable": ("npz", "mat", "hdf5", "netcdf", "sigmf"),
+    "sensor_axis": ("npy", "npz", "mat", "hdf5", "netcdf", "text"),
+}
+
+
+def _known(name: str) -> str | None:
+    name = name.lower().lstrip(".")
+    if name in FORMATS or SampleType.named(name):
+        return name
+    return next((kind for kind, others in _ALIASES.items() if name in others.split()), None)
+
+
+def format_name(name: Any) -> str:
+    known = _known(name) if isinstance(name, str) else None
+    if known is None:
+        raise InputError(f"format must be one of {', '.join(FORMATS)}, not {reprlib.repr(name)}.")
+    return known
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(_HEAD_BYTES)
+
+
+def _is_hdf5(head: bytes) -> bool:
+    return any(head.startswith(_HDF5_MAGIC, offset) for offset in (0, 512, 1024, 2048))
+
+
+def format_of(path: Path, asked: str | None) -> str:
+    with _explained(path, "recording"):
+        head = _head(path)
+    if not head:
+        raise InputError(f"{path} is empty. Copy or record it again.")
+    named = asked or _known(path.suffix)
+    if not asked and path.name.lower().endswith((".sigmf.gz", ".sigmf.xz", ".sigmf.zip")):
+        named = "sigmf"
+    if named == "sigmf" or (asked and SampleType.named(asked)):
+        return asked or "sigmf"
+    found = next((kind for kind, magic in _MAGIC.items() if head.startswith(magic)), None)
+    if _is_hdf5(head):
+        if named in ("mat", "hdf5", "netcdf"):
+            return named
+        found = found or ("netcdf" if b"_NCProperties" in head else "hdf5")
+    elif not found and looks_like_text(head):
+        found = "text"
+    if found and named and found != named:
+        if found == "npz" and path.suffix.lower() != ".npy":
+            raise InputError(f"{path} is a zip file, not {named}. Unpack it, or name it .npz.")
+        raise InputError(
+            f"{path} is mislabelled: it holds {found}, not {named}. Rename it, or give "
+            f"{option('format', found)}."
+        )
+    if found == "npz" and not named and b".npy" not in head:
+        raise InputError(f"{path} is a zip file or a workbook. Unpack it, or save it as CSV.")
+    if found:
+        return found
+    if named is None:
+        raise InputError(
+            f"Neither its name nor its contents tell the format of {path}. If it is raw I/Q, "
+            f"give {option('format')}: cf32 (GNU Radio), ci16 (USRP), ci8 or cu8 (RTL-SDR)."
+        )
+    if named == "mat" or SampleType.named(named) or asked:
+        return named
+    raise InputError(
+        f"{path} is damaged or mislabelled: it does not start as {named} files do. If it is in "
+        f"another format, give {option('format')}."
+    )
+
+
+def open_stream(paths: Sequence[Path], kind: str, request: Request) -> Stream:
+    """Open one file, or consecutive files of KrakenSDR frames."""
+    path = paths[0]
+    _refuse_idle_options(path, kind, request)
+    with _explained(path, kind):
+        if kind == "kraken":
+            stream = kraken.open_kraken(paths, request)
+        elif kind in _READERS:
+            is_matlab_hdf5 = kind == "mat" and _is_hdf5(_head(path))
+            module, function = _READERS["hdf5" if is_matlab_hdf5 else kind]
+            reader = getattr(importlib.import_module(f"beamdsl._recordings.{module}"), function)
+            stream = reader(path, request)
+        else:
+            stream = open_raw(path, request, kind)
+
+    def read(channels: list[int], start: int, stop: int) -> Values:
+        with _explained(path, kind):
+            return stream.read(channels, start, stop)
+
+    return paired(replace(stream, read=read), request.iq or "none", str(path))
+
+
+def _refuse_idle_options(path: Path, kind: str, request: Request) -> None:
+    idle = {
+        "variable": request.variables and kind not in _OPTION_FORMATS["variable"],
+        "sensor_axis": request.sensor_axis is not None
+        and kind not in _OPTION_FORMATS["sensor_axis"],
+        "interleaved": request.interleaved and not SampleType.named(kind),
+    }
+    for keyword, is_idle in idle.items():
+        if is_idle:
+            raise InputError(f"{option(keyword)} does not apply to {path} ({kind}). Leave it out.")
+
+
+@contextmanager
+def _explained(path: Path, kind: str) -> Iterator[None]:
+    """A library may raise anything on a damaged file; make it one line that names the file."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (BeamError, BeamWarning, ImportError):
+        raise
+    except PermissionError as error:
+        raise InputError(f"There is no permission to read {error.filename or path}.") from error
+    except Exception as error:
+        detail = " ".join(str(error).split())[:120] or type(error).__name__
+        raise InputError(
+            f"{path} cannot be read as {kind}: it seems truncated or damaged ({detail}). "
+            "Copy or save it again."
+        ) from error

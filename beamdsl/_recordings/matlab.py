@@ -1,0 +1,141 @@
+"""MATLAB files up to v7 (the "Level 5" format).
+
+SciPy decodes the variables. Their tags are checked first, because a damaged tag can crash its
+reader, and a large uncompressed matrix is read in place, because SciPy would read all of it.
+The layout is that of MathWorks' "MAT-File Format".
+"""
+
+import io
+import math
+import struct
+import zlib
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+from beamdsl._errors import InputError
+from beamdsl._recordings.binary import Region
+from beamdsl._recordings.request import Request
+from beamdsl._recordings.stream import Stream, Values
+from beamdsl._recordings.variables import Variable, complex_variable, samples_among
+
+_HEADER_SIZE = 128
+_MATRIX, _COMPRESSED = 14, 15
+_NUMBER_TAGS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
+_NUMBER_TAGS |= {12: "i8", 13: "u8"}
+_TEXT_TAGS = (16, 17, 18)
+_CONTAINER_CLASSES = (1, 2, 3)  # cell, struct, object
+_NUMBER_CLASSES = range(6, 16)
+_COMPLEX_FLAG = 0x800
+_READ_IN_PLACE_FROM = 1 << 20
+
+
+def open_matlab(path: Path, request: Request) -> Stream:
+    whole = Region.whole(path, request.open(path))
+    header = whole.read(0, min(_HEADER_SIZE, whole.size))
+    if 0 in header[:4]:  # Level 4 has no header, and no tags to check.
+        variables = list(_matrices("", scipy.io.loadmat(whole.file)))
+        return samples_among(variables, path, request)
+    order = {b"IM": "<", b"MI": ">"}.get(header[126:])
+    if order is None:
+        raise _damaged(whole)
+    elements = list(_elements(whole.part(_HEADER_SIZE, whole.size - _HEADER_SIZE), order))
+    variables = []
+    for (tag, region), listed in zip(elements, scipy.io.whosmat(whole.file), strict=True):
+        variables += _variables(header, order, tag, region, *listed)
+    return samples_among(variables, path, request)
+
+
+def _damaged(region: Region) -> InputError:
+    return InputError(
+        f"{region.name} is truncated or damaged: its contents do not match the sizes and types "
+        "that it declares. Copy or save it again."
+    )
+
+
+def _elements(region: Region, order: str) -> Iterator[tuple[int, Region]]:
+    offset = 0
+    while offset < region.size:
+        tag, size = struct.unpack(order + "II", region.read(offset, 8))
+        if 0 < tag >> 16 <= 4:  # Up to four bytes are packed into the tag itself.
+            yield tag & 0xFFFF, region.part(offset + 4, tag >> 16)
+            offset += 8
+            continue
+        if offset + 8 + size > region.size:
+            raise _damaged(region)
+        yield tag, region.part(offset + 8, size)
+        offset += 8 + size + (0 if tag == _COMPRESSED else -size % 8)
+
+
+def _checked_parts(matrix: Region, order: str) -> list[tuple[int, Region]]:
+    """The elements of a matrix that follow its flags, shape and name, checked to any depth."""
+    if not matrix.size:
+        return []
+    (_, flags), (_, dimensions), _, *parts = _elements(matrix, order)
+    (kind,) = struct.unpack(order + "I", flags.read(0, 4))
+    shape = np.frombuffer(dimensions.read(0, dimensions.size // 4 * 4), order + "i4").tolist()
+    if kind & 0xFF in _NUMBER_CLASSES:
+        sizes = [
+            part.size / np.dtype(_NUMBER_TAGS[tag]).itemsize if tag in _NUMBER_TAGS else None
+            for tag, part in parts
+        ]
+        if sizes != [math.prod(shape)] * (2 if kind & _COMPLEX_FLAG else 1):
+            raise _damaged(matrix)
+    elif kind & 0xFF in _CONTAINER_CLASSES and math.prod(shape) > matrix.size:
+        raise _damaged(matrix)
+    for tag, part in parts:
+        if tag == _MATRIX and kind & 0xFF not in (4, 5):  # Text and sparse arrays do not nest.
+            _checked_parts(part, order)
+        elif tag not in _NUMBER_TAGS and tag not in _TEXT_TAGS:
+            raise _damaged(matrix)
+    return parts
+
+
+def _variables(
+    header: bytes, order: str, tag: int, region: Region, name: str, shape: Any, kind: str
+) -> list[Variable]:
+    @cache
+    def load() -> Any:
+        stored = region.read(0, region.size)
+        if tag == _COMPRESSED:
+            element = zlib.decompress(stored)
+        else:
+            element = struct.pack(order + "II", tag, region.size) + stored
+        _checked_parts(Region(region.name, io.BytesIO(element), 8, len(element) - 8), order)
+        return scipy.io.loadmat(io.BytesIO(header + element))[name]
+
+    if kind in ("struct", "cell"):
+        return list(_matrices(name, load()))
+    if not kind.startswith(("double", "single", "int", "uint")) or name.startswith("__"):
+        return []
+    if tag == _COMPRESSED or region.size < _READ_IN_PLACE_FROM:
+        if not 0 <= math.prod(shape) <= 1032 * region.size:  # The most that zlib can compress.
+            raise _damaged(region)
+        return [Variable(name, shape, lambda key: load()[key])]
+    parts = [
+        Variable.in_file(name, part, shape, np.dtype(order + _NUMBER_TAGS[part_tag]), True)
+        for part_tag, part in _checked_parts(region, order)
+    ]
+    return parts if len(parts) == 1 else [complex_variable(name, *parts)]
+
+
+def _matrices(name: str, value: Values | dict[str, Any]) -> Iterator[Variable]:
+    """The arrays of numbers in a decoded value, named as MATLAB would: s.field, s(2).x, c{1}."""
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _matrices(key, item)
+    elif not isinstance(value, np.ndarray):
+        return
+    elif value.dtype.kind in "iufc":
+        yield Variable.in_memory(name, value)
+    elif value.dtype.names:
+        for number, record in enumerate(value.ravel("F"), 1):
+            owner = name if value.size == 1 else f"{name}({number})"
+            yield from _matrices("", {f"{owner}.{key}": record[key] for key in value.dtype.names})
+    elif value.dtype.kind == "O":
+        cells = enumerate(value.ravel("F"), 1)
+        yield from _matrices("", {f"{name}{{{number}}}": cell for number, cell in cells})

@@ -1,0 +1,87 @@
+"""What the names of variables, dimensions and columns say about their contents."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from beamdsl._recordings.stream import hertz
+
+_REAL = {"i", "re", "real", "inphase"}
+_IMAGINARY = {"q", "im", "imag", "imaginary", "quad", "quadrature"}
+_SENSOR = {"sensor", "channel", "chan", "ch", "antenna", "ant", "element", "receiver", "rx"}
+_TIME = {"sample", "snapshot", "time", "timestamp", "t", "date", "datetime", "second"}
+_INDEX = {"index", "idx", "n", "k", "no", "nr", "row", "id", "unnamed"}
+_RATE = ("samplerate", "samplingrate", "samprate", "samplingfrequency", "samplingfreq", "fs")
+_FREQUENCY = ("centerfrequency", "centrefrequency", "centerfreq", "centrefreq", "fc")
+_FREQUENCY += ("carrierfrequency", "frequency")
+
+
+def words(name: str) -> list[str]:
+    """The words and numbers in a name: "Rx1_RealPart" gives rx, 1, real, part."""
+    name = re.sub(r"(?i)in[-_ ]?phase", " inphase ", unicodedata.normalize("NFKC", name))
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", name)
+    return re.findall(r"[^\W\d_]+|\d+", name.lower())
+
+
+def _mentions(name: str, vocabulary: set[str]) -> bool:
+    return any(word in vocabulary or word.removesuffix("s") in vocabulary for word in words(name))
+
+
+def means_sensor(name: str) -> bool:
+    return _mentions(name, _SENSOR)
+
+
+def means_time(name: str) -> bool:
+    return _mentions(name, _TIME) and not means_sensor(name)
+
+
+def means_index(name: str) -> bool:
+    """Whether a column so named counts rows or tells the time. A numbered name does neither."""
+    numbered = any(word.isdigit() for word in words(name))
+    return _mentions(name, _TIME | _INDEX) and not numbered and not means_sensor(name)
+
+
+def iq_parts(names: Sequence[str]) -> list[tuple[str, tuple[str, ...]] | None]:
+    """For each name, "I" or "Q" and its other words; None if it is neither."""
+    split = [words(name) for name in names]
+    real, imaginary = _REAL, _IMAGINARY
+    everything = {word for name in split for word in name}
+    if not everything & _IMAGINARY and everything & {"r", "re", "real"}:
+        real, imaginary = {"r", "re", "real"}, {"i"}
+    parts: list[tuple[str, tuple[str, ...]] | None] = []
+    for name in split:
+        marks = [place for place, word in enumerate(name) if word in real | imaginary]
+        if marks:
+            rest = (*name[: marks[-1]], *name[marks[-1] + 1 :])
+            parts.append(("I" if name[marks[-1]] in real else "Q", rest))
+        else:
+            parts.append(None)
+    return parts
+
+
+def iq_pairs(names: Sequence[str]) -> list[tuple[int, int]]:
+    """The places of names that differ only in saying I or Q, such as x_real and x_imag."""
+    places: dict[tuple[str, tuple[str, ...]], list[int]] = {}
+    for place, part in enumerate(iq_parts(names)):
+        if part:
+            places.setdefault(part, []).append(place)
+    # From the right, since a lone "i" on the left is a row counter.
+    return sorted(
+        pair
+        for (part, rest), real in places.items()
+        if part == "I"
+        for pair in zip(real[::-1], places.get(("Q", rest), [])[::-1], strict=False)
+    )
+
+
+def rate_and_frequency(scalars: Mapping[str, Any]) -> dict[str, Any]:
+    """`sample_rate` and `frequency`, from numbers stored under their usual names."""
+    known = {
+        "".join(words(re.split(r"[./]", name)[-1])).removesuffix("hz"): hertz(value)
+        for name, value in scalars.items()
+    }
+    return {
+        "sample_rate": next((known[name] for name in _RATE if known.get(name)), None),
+        "frequency": next((known[name] for name in _FREQUENCY if known.get(name)), None),
+    }

@@ -1,0 +1,198 @@
+"""CSV and other text tables of samples."""
+
+import itertools
+import re
+import reprlib
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from beamdsl._errors import InputError, warn
+from beamdsl._recordings import names, text_cells
+from beamdsl._recordings.request import Request, option
+from beamdsl._recordings.stream import Stream, Values, combine, paired, side_by_side
+from beamdsl._recordings.text_columns import channel_columns
+from beamdsl._recordings.text_table import Row, Table
+from beamdsl._recordings.variables import Variable, oriented, sensors_are, side_by_shape
+
+_PROBE_ROWS = 200
+
+
+def open_text(path: Path, request: Request) -> Stream:
+    table = Table(path)
+    # Counting past the last sample wanted is needed only to see which axis is shorter.
+    enough = None if request.stop is None else max(2 * request.stop, table.width + 1)
+    length = sum(1 for _ in itertools.islice(table.lines(), enough))
+    if not length:
+        raise InputError(f"{path} has no rows of samples.")
+    probe = [table.row(*line) for line in itertools.islice(table.lines(), _PROBE_ROWS)]
+    decimal = _decimal_mark(table, probe)
+    has_pairs = bool(names.iq_pairs(table.names))
+    is_labelled = has_pairs or sum(map(names.means_sensor, table.names)) > 1
+    if (key := _channel_key(table, probe)) is not None:
+        stream = _one_row_for_each_value(table, key, decimal)
+    elif is_labelled and request.sensor_axis is None:
+        stream = _sensors_in_columns(table, probe, length, decimal, request, "by the header")
+    else:
+        side, reason = side_by_shape(length, table.width, str(path), request)
+        if side == 1:
+            stream = _sensors_in_columns(table, probe, length, decimal, request, reason)
+        elif has_pairs:
+            raise InputError(
+                f"{path} names I and Q columns, so its sensors are in columns. "
+                f"Leave out {option('sensor_axis')}."
+            )
+        else:
+            stream = replace(_sensors_in_rows(table, decimal), layout=sensors_are(0, reason))
+    return replace(stream, **names.rate_and_frequency(_settings(table.preamble, decimal)))
+
+
+def _columns(rows: Sequence[Row]) -> list[tuple[str, ...]]:
+    return list(zip(*(row.cells for row in rows), strict=True))
+
+
+def _decimal_mark(table: Table, probe: list[Row]) -> str:
+    columns = _columns(probe)[:500]
+    if table.separator == "," and not any("." in cell for cells in columns for cell in cells):
+        for row in probe:
+            for cell in row.cells[1:]:
+                if re.fullmatch(r"0[0-9]+|[0-9]+[+-][0-9]+", cell):
+                    raise InputError(
+                        f"{table.path}, line {row.line}: {cell!r} suggests that commas both "
+                        "separate values and mark decimals. Separate them by semicolons."
+                    )
+    try:
+        return text_cells.decimal_mark(columns, table.separator)
+    except ValueError as error:
+        cell = str(error)
+        line = next(row.line for row in probe if cell in row.cells)
+        raise InputError(
+            f"{table.path}, line {line}: {cell!r} could be a decimal or a number of thousands. "
+            "Save it without thousands separators, or with more decimal places."
+        ) from None
+
+
+def _parse(cell: str, line: int, decimal: str, path: Path) -> complex:
+    try:
+        return text_cells.number(cell, decimal)
+    except ValueError:
+        problem = f"{reprlib.repr(cell)} is not a number" if cell else "a value is missing"
+        if text_cells.is_number(cell):
+            problem += f" with the decimal mark {decimal!r} that the other values have"
+        raise InputError(f"{path}, line {line}: {problem}. Mend or remove that row.") from None
+
+
+def _samples(
+    rows: Iterable[Row], channels: Sequence[tuple[int, ...]], decimal: str, path: Path
+) -> Values:
+    """The channels' values in these rows: one row for each channel, real if all of them are."""
+    places = [place for channel in channels for place in channel]
+    cells = (_parse(row.cells[p], row.line, decimal, path) for row in rows for p in places)
+    parts = iter(np.fromiter(cells, complex).reshape(-1, len(places)).T)
+    return np.array(
+        [combine(next(parts).real, next(parts).real) if c[1:] else next(parts) for c in channels]
+    )
+
+
+def _is_real(channels: Sequence[tuple[int, ...]], columns: Sequence[Sequence[str]]) -> bool:
+    return not any(c[1:] or any(map(text_cells.is_complex, columns[c[0]])) for c in channels)
+
+
+def _real_if(is_real: bool, values: Values) -> Values:
+    return values.real if is_real and not values.imag.any() else values
+
+
+def _sensors_in_columns(
+    table: Table, probe: list[Row], length: int, decimal: str, request: Request, reason: str
+) -> Stream:
+    columns = _columns(probe)
+    channels = channel_columns(table.names, columns, decimal, table.path)
+    is_real = _is_real(channels, columns)
+
+    def read(chosen: list[int], start: int, stop: int) -> Values:
+        rows = (table.row(*line) for line in itertools.islice(table.lines(), start, stop))
+        return _real_if(is_real, _samples(rows, [channels[c] for c in chosen], decimal, table.path))
+
+    stream = Stream(len(channels), length, read, sensors_are(1, reason))
+    is_named = any(names.means_sensor(table.names[channel[0]]) for channel in channels)
+    if not is_real or is_named or request.iq or len(channels) % 2:
+        return stream
+    warn(
+        f"{table.path} has {len(channels)} real columns with no I/Q names, so they are taken as "
+        f"I, Q, I, Q, ... Confirm that with {option('iq', 'pairs')}, or give halves or none."
+    )
+    return paired(stream, "pairs", str(table.path))
+
+
+def _whole(values: Values, path: Path) -> Stream:
+    return oriented(Variable.in_memory("", values), path, Request(sensor_axis=0))
+
+
+def _sensors_in_rows(table: Table, decimal: str) -> Stream:
+    rows = [table.row(*line) for line in table.lines()]
+    firsts = [row.cells[0] for row in rows]
+    counts = any(firsts == [str(n + first) for n in range(len(rows))] for first in (0, 1))
+    has_labels = (counts and len(rows) > 1) or not any(map(text_cells.is_number, firsts))
+    has_labels = has_labels or not text_cells.is_number(firsts[-1])
+    labels = firsts if has_labels else [""] * len(rows)
+    cells = [row.cells[has_labels:] for row in rows]
+    probe = [row[:_PROBE_ROWS] for row in cells]
+    channels = channel_columns(labels, probe, decimal, table.path)
+
+    def values(place: int) -> Values:
+        return np.array([_parse(c, rows[place].line, decimal, table.path) for c in cells[place]])
+
+    samples = [
+        combine(values(c[0]).real, values(c[1]).real) if c[1:] else values(c[0]) for c in channels
+    ]
+    return _whole(_real_if(_is_real(channels, probe), np.array(samples, complex)), table.path)
+
+
+def _channel_key(table: Table, probe: list[Row]) -> int | None:
+    """The column that says which sensor a row is from, in a table with one value in a row."""
+    keys = [place for place, name in enumerate(table.names) if names.means_sensor(name)]
+    if len(keys) != 1 or len(names.iq_pairs(table.names)) > 1 or table.width > 6:
+        return None
+    is_numbered = any(map(str.isdigit, table.names[keys[0]]))
+    cells = [row.cells[keys[0]] for row in probe]
+    are_labels = all(cell.isdigit() or not text_cells.is_number(cell) for cell in cells)
+    return keys[0] if are_labels and not is_numbered and len(set(cells)) < len(cells) else None
+
+
+def _one_row_for_each_value(table: Table, key: int, decimal: str) -> Stream:
+    groups: dict[str, list[Row]] = {}
+    for line in table.lines():
+        row = table.row(*line)
+        groups.setdefault(row.cells.pop(key), []).append(row)
+    if all(label.isdecimal() for label in groups):
+        groups = dict(sorted(groups.items(), key=lambda group: int(group[0])))
+    columns = _columns(next(iter(groups.values()))[:_PROBE_ROWS])
+    labels = table.names[:key] + table.names[key + 1 :]
+    channels = channel_columns(labels, columns, decimal, table.path)
+    is_real = _is_real(channels, columns)
+    streams = [
+        _whole(_real_if(is_real, _samples(rows, channels, decimal, table.path)), table.path)
+        for rows in groups.values()
+    ]
+    stream = side_by_side(streams, [f"{table.names[key]} {label}" for label in groups])
+    return replace(stream, layout=f"the column {table.names[key]!r} names each row's sensor")
+
+
+def _settings(preamble: Sequence[str], decimal: str) -> dict[str, float]:
+    """Lines such as "Sample rate: 2.4 MHz" above the table."""
+    settings = {}
+    for line in preamble:
+        match = re.fullmatch(
+            r'[#%"\s]*([A-Za-z_ ()\[\]]+?)["\s]*[:=,;\t]["\s]*([0-9][0-9.,eE+-]*?)'
+            r'[\s,;"]*(?:([kMG]?)Hz)?[\s,;"]*',
+            line[:200],
+        )
+        if match and text_cells.is_number(match[2]):
+            scale = {"k": 1e3, "M": 1e6, "G": 1e9}.get(match[3], 1)
+            try:
+                settings[match[1]] = text_cells.number(match[2], decimal).real * scale
+            except ValueError:
+                continue
+    return settings

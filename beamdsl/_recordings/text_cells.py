@@ -1,0 +1,144 @@
+"""Text as people save it: encodings, separators, and ways of spelling a number."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+_BOMS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+# Typographic minus signs and spaces; stray byte-order marks and end-of-file marks.
+PLAIN = str.maketrans("−–\xa0\u202f\u2009", "--   ", "\ufeff\u200b\x1a")
+
+_DIGITS = r"(?:[0-9]+(?:[.,'’][0-9]+| [0-9]{3}(?![0-9]))*\.?|[.,][0-9]+)"
+_UNSIGNED = rf"(?:{_DIGITS}(?:[ed][+-]?[0-9]+)?|nan|inf(?:inity)?)"
+_NUMBER = re.compile(
+    rf"(?P<real>[+-]?{_UNSIGNED})?"
+    rf"(?:(?P<sign>(?(real) *(?:\+ *-|[+-]) *|[+-]?))(?P<imag>{_UNSIGNED})? ?\*?(?P<unit>[ij]))?",
+    re.IGNORECASE,
+)
+_BRACKETED_PAIR = re.compile(r"\( *([+-]?[0-9.][0-9.eE+-]*) *, *\+?(-?[0-9.][0-9.eE+-]*) *\)")
+_SPACED_SIGN = re.compile(r"(?<=[0-9.]) +([+-])(?: +|(?=[0-9.,eE+-]+[ij](?:\s|$)))")
+_GROUPED = {
+    ".": re.compile(r"[1-9][0-9]{0,2}(?:[, '’][0-9]{3})+(?:\.[0-9]*)?"),
+    ",": re.compile(r"[1-9][0-9]{0,2}(?:[. '’][0-9]{3})+(?:,[0-9]*)?"),
+}
+_MARK_OR_GROUP = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+
+
+def encoding_of(head: bytes) -> str:
+    """Only ASCII matters in a table of numbers, so UTF-8 serves for every code page."""
+    for mark, encoding in _BOMS.items():
+        if head.startswith(mark):
+            return encoding
+    if head[1::2].count(0) > len(head) / 3:
+        return "utf-16-le"
+    return "utf-16-be" if head[::2].count(0) > len(head) / 3 else "utf-8"
+
+
+def looks_like_text(head: bytes) -> bool:
+    text = head.decode(encoding_of(head), errors="replace").rstrip("\x1a")
+    if re.search(r"[\x00-\x08\x0e-\x19]", text):
+        return False
+    # Quiet 8-bit I/Q has no control characters either, but it has few digits or letters.
+    return len(re.findall(r"[0-9A-Za-z\s,;.+-]", text)) > 0.6 * len(text)
+
+
+def split(line: str, separator: str) -> list[str]:
+    """The cells of a line, trimmed and unquoted."""
+    if "(" in line and separator in ", " and "j" not in line:  # Octave and C++ write (re,im).
+        line = _BRACKETED_PAIR.sub(r"\1+\2j", line)
+    if separator == " ":
+        line = " ".join(_SPACED_SIGN.sub(r"\1", line).split())
+    cells = line.split(separator)
+    if '"' in line:
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            return [line]
+    return [cell.strip(" \t'\"=[]") for cell in cells]
+
+
+def _match(cell: str) -> re.Match[str] | None:
+    if cell.startswith("(") and cell.endswith(("j)", "i)")):
+        cell = cell[1:-1].strip()
+    match = _NUMBER.fullmatch(cell) if len(cell) < 200 else None
+    # A bare "I" is a column's name.
+    return match if match and (match["real"] or match["imag"]) else None
+
+
+def is_number(cell: str) -> bool:
+    return _match(cell) is not None
+
+
+def is_complex(cell: str) -> bool:
+    match = _match(cell)
+    return bool(match and match["unit"])
+
+
+def _real(text: str, decimal: str) -> float:
+    if _GROUPED[decimal].fullmatch(text.lstrip("+-")):
+        text = re.sub(r"[, '’]" if decimal == "." else r"[. '’]", "", text)
+    elif decimal == "," and "." in text:
+        raise ValueError(text)
+    return float(text.replace(decimal, ".").lower().replace("d", "e"))
+
+
+def number(cell: str, decimal: str) -> complex:
+    """The value of a cell, or a ValueError."""
+    if decimal == "." and "_" not in cell and cell[-1:].isdigit():
+        try:
+            return float(cell)
+        except ValueError:
+            pass
+    match = _match(cell)
+    if not match:
+        raise ValueError(cell)
+    real = _real(match["real"], decimal) if match["real"] else 0.0
+    if not match["unit"]:
+        return real
+    imag = _real(match["imag"], decimal) if match["imag"] else 1.0
+    return complex(real, -imag if "-" in match["sign"] else imag)
+
+
+def separator_of(lines: Sequence[str]) -> str:
+    """The separator that turns most of the text into numbers."""
+    sample = [line[:2000] for line in (*lines[:: len(lines) // 40 + 1], *lines[-3:])]
+    scores, splits = {}, {}
+    for separator in _SEPARATORS:
+        rows = [[cell for cell in split(line, separator) if is_number(cell)] for line in sample]
+        scores[separator] = sum(len(cell) + 1 for row in rows for cell in row)
+        splits[separator] = sum(
+            len(split(line, separator)) > 1 for line, row in zip(sample, rows, strict=True) if row
+        )
+    close = [s for s in _SEPARATORS if scores[s] >= 0.8 * max(scores.values())]
+    return next((s for s in close if splits[s] > max(splits[c] for c in close) / 2), close[0])
+
+
+def decimal_mark(columns: Iterable[Sequence[str]], separator: str) -> str:
+    """The point or the comma. Raises a ValueError with the cell if thousands may be meant."""
+    votes: Counter[str] = Counter()
+    unsure = doubtful = None
+    for column in columns:
+        has_whole_numbers = any(cell.lstrip("+-").isdigit() for cell in column)
+        for cell in filter(is_number, column):
+            if _MARK_OR_GROUP.fullmatch(cell):
+                unsure = cell
+                doubtful = cell if has_whole_numbers else doubtful
+            elif marks := re.findall(r"[.,]", re.split(r"(?<=[0-9]) *[+-]", cell)[0]):
+                is_repeated = marks.count(marks[-1]) > 1
+                votes[{".": ",", ",": "."}[marks[-1]] if is_repeated else marks[-1]] += 1
+            elif marks := re.findall(r"[.,]", cell):
+                votes[marks[-1]] += 1
+    if votes:
+        return votes.most_common(1)[0][0]
+    if doubtful and ("," in doubtful or separator == ";"):
+        raise ValueError(doubtful)
+    return "," if unsure and "," in unsure else "."

@@ -1,0 +1,90 @@
+"""Decide which columns of a table are channels, and which only count rows or tell the time."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from beamdsl._errors import InputError, warn
+from beamdsl._recordings import names, text_cells
+
+_POLAR = {"phase", "angle", "arg", "mag", "magnitude", "abs"}
+
+
+def channel_columns(
+    labels: Sequence[str], columns: Sequence[Sequence[str]], decimal: str, path: Path
+) -> list[tuple[int, ...]]:
+    """For each channel, the place of its one column, or the places of its I and Q columns."""
+    numeric = [p for p, column in enumerate(columns) if any(map(text_cells.is_number, column))]
+    complexes = [p for p in numeric if any(map(text_cells.is_complex, columns[p]))]
+    pairs = [pair for pair in names.iq_pairs(labels) if not set(pair) & set(complexes)]
+    in_pairs = {place for pair in pairs for place in pair}
+    rest = [p for p in numeric if p not in in_pairs and p not in complexes]
+    values = {place: _values(columns[place], decimal) for place in rest}
+    first_named = min([*complexes, *in_pairs], default=0)
+    # Only the outer columns can be unnamed counters; a slow signal may rise anywhere.
+    rest = [
+        place
+        for order, place in enumerate(rest)
+        if not names.means_index(labels[place])
+        and not (_counts(values[place], place < first_named) and order in (0, 1, len(rest) - 1))
+    ]
+    parts = names.iq_parts(labels)
+    for place in rest:
+        if pairs and parts[place]:
+            raise InputError(
+                f"{path}: the column {labels[place]!r} has no matching I or Q column. "
+                "Name each pair alike, such as I0 and Q0."
+            )
+    if pairs or complexes:
+        # A spreadsheet writes a dead channel as plain zeros.
+        singles = complexes + [p for p in rest if not pairs and not values[p].any()]
+    else:
+        singles = rest
+        if any(_POLAR & set(names.words(labels[place])) for place in rest):
+            raise InputError(f"{path} has magnitude or phase columns. Save I and Q instead.")
+    channels = sorted([*pairs, *((place,) for place in singles)])
+    if not channels:
+        raise InputError(f"{path} has only an index or time column, and no samples.")
+    _warn_of_unused(labels, columns, channels, rest, path)
+    return channels
+
+
+def _values(column: Sequence[str], decimal: str) -> np.ndarray:
+    values = []
+    for cell in column:
+        try:
+            values.append(text_cells.number(cell, decimal).real)
+        except ValueError:
+            continue
+    return np.array(values)
+
+
+def _counts(values: np.ndarray, before_the_samples: bool) -> bool:
+    """Whether values rise as a counter or a clock does."""
+    steps = np.diff(values)
+    if not steps.size or not (steps >= 0).all() or not steps.any():
+        return False
+    is_even = len(values) >= 4 and np.allclose(steps, steps[0], rtol=0.01, atol=0)
+    return before_the_samples or is_even or np.count_nonzero(steps) >= 16
+
+
+def _warn_of_unused(
+    labels: Sequence[str],
+    columns: Sequence[Sequence[str]],
+    channels: list[tuple[int, ...]],
+    unexplained: list[int],
+    path: Path,
+) -> None:
+    """Name the columns that are left out but might have been meant as samples."""
+    used = {place for channel in channels for place in channel}
+    for place, (label, column) in enumerate(zip(labels, columns, strict=True)):
+        is_blank_gap = not label and not any(column)
+        is_among_samples = min(used) < place < max(used) and not is_blank_gap
+        is_lost_channel = names.means_sensor(label) and any(map(str.isdigit, label))
+        is_unnamed = place in unexplained and not label
+        if place not in used and (is_among_samples or is_lost_channel or is_unnamed):
+            warn(
+                f"{path}: column {repr(label) if label else place + 1} is left out, because "
+                f"{column[0]!r} is not a sample like the others."
+            )

@@ -1,0 +1,82 @@
+"""WAV files (RIFF, RIFX and RF64) whose channels are I/Q pairs.
+
+The header is read here because `scipy.io.wavfile` cannot read part of a 24-bit file.
+"""
+
+import struct
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from beamdsl._errors import InputError
+from beamdsl._recordings.binary import Region
+from beamdsl._recordings.request import Request
+from beamdsl._recordings.stream import Stream, Values, hertz, paired
+
+_PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
+_WIDTHS = {_PCM: (1, 2, 3, 4), _FLOAT: (4, 8)}
+_SIZE_ELSEWHERE = 0xFFFFFFFF
+_MOST_CHUNKS = 1000
+
+
+def open_wav(path: Path, request: Request) -> Stream:
+    whole = Region.whole(path, request.open(path))
+    magic = whole.read(0, 12)
+    order = ">" if magic.startswith(b"RIFX") else "<"
+    chunks = _chunks(whole, order) if magic.endswith(b"WAVE") else {}
+    if b"fmt " not in chunks or b"data" not in chunks:
+        raise InputError(f"{path} is truncated or not a WAV file: it has no format or no samples.")
+    fmt, data = chunks[b"fmt "], chunks[b"data"]
+    coding, channels, rate, _, frame_size = struct.unpack(order + "HHIIH", fmt.read(0, 14))
+    if coding == _EXTENSIBLE:
+        (coding,) = struct.unpack(order + "I", fmt.read(24, 4))
+    width, spare = divmod(frame_size, channels or 1)
+    if not channels or spare or width not in _WIDTHS.get(coding, ()):
+        raise InputError(
+            f"{path} is compressed or damaged (WAV coding {coding}, {channels} channels in "
+            f"{frame_size} bytes). Save it as PCM or floating point."
+        )
+    present = min(data.size, whole.size - data.offset)
+    length = present // frame_size
+
+    def read(chosen: list[int], start: int, stop: int) -> Values:
+        key = (slice(start, stop), chosen, slice(0, width))
+        stored = data.take((length, channels, width), np.dtype("u1"), key)
+        return _decode(stored[..., ::-1] if order == ">" else stored, coding).T
+
+    stream = Stream(channels, length, read, f"{channels} real channels", sample_rate=hertz(rate))
+    if present < data.size:
+        claim = f"its header claims {data.size:,} bytes of samples, but {present:,} follow"
+        stream = replace(stream, cut_short=f"{path} is truncated: {claim}.")
+    if request.iq is None and channels % 2 == 0:
+        return paired(stream, "pairs", str(path))
+    return stream
+
+
+def _chunks(whole: Region, order: str) -> dict[bytes, Region]:
+    """The chunks up to and including the samples."""
+    chunks: dict[bytes, Region] = {}
+    offset = 12
+    for _ in range(_MOST_CHUNKS):
+        if offset + 8 > whole.size or b"data" in chunks:
+            break
+        name, size = struct.unpack(order + "4sI", whole.read(offset, 8))
+        offset += 8
+        if name == b"data" and size == _SIZE_ELSEWHERE:
+            size = whole.size - offset  # A recorder that wrote to a pipe could not say.
+            if b"ds64" in chunks:
+                (size,) = struct.unpack("<Q", chunks[b"ds64"].read(8, 8))
+        chunks[name] = whole.part(offset, size)
+        offset += size + size % 2
+    return chunks
+
+
+def _decode(stored: Values, coding: int) -> Values:
+    """Numbers from little-endian bytes, which run along the last axis."""
+    width = stored.shape[-1]
+    if width == 1:
+        return stored[..., 0].astype(np.int16) - 128
+    if width == 3:
+        return _decode(np.pad(stored, ((0, 0), (0, 0), (1, 0))), coding) >> 8
+    return np.ascontiguousarray(stored).view(f"<{'f' if coding == _FLOAT else 'i'}{width}")[..., 0]

@@ -1,0 +1,165 @@
+"""Damaged, mislabelled and absurd files, and wrong options, get one clear line."""
+
+import json
+import os
+import struct
+
+import h5py
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import beamdsl as bd
+
+
+def refusal(path, **options):
+    with pytest.raises(bd.InputError) as caught:
+        bd.load_recording(path, **options)
+    assert "\n" not in str(caught.value)
+    return str(caught.value)
+
+
+@pytest.mark.parametrize("share", [0, 0.01, 0.503])
+def test_truncation(any_format, write, share):
+    path = write(any_format)
+    victim = path.with_suffix(".sigmf-data") if path.suffix == ".sigmf-meta" else path
+    data = victim.read_bytes()
+    size = int(len(data) * share)
+    if path.suffix in (".txt", ".csv") and size:  # Cut inside a bracket, or between two cells.
+        size = data.index(b"e", size)
+    victim.write_bytes(data[:size])
+    if any_format == "iq.csv" and size:
+        victim.write_bytes(data[: data.index(b"\n", size) + 30])
+    assert path.stem in refusal(path)
+
+
+def test_the_whole_part_of_a_truncated_capture_can_be_asked_for(tmp_path, writers, x):
+    path = tmp_path / "x.cf32"
+    path.write_bytes(writers.interleave(x, "f4").tobytes()[:-5])
+    assert "count=299 (--count 299)" in refusal(path, interleaved=4)
+    with pytest.warns(bd.BeamWarning, match="truncated"):
+        assert_array_equal(bd.load_recording(path, interleaved=4, count=299), x[:, :299])
+
+
+def test_sigmf_checksum(write):
+    data = write("float.sigmf-meta").with_suffix(".sigmf-data")
+    data.write_bytes(data.read_bytes()[:-32])
+    assert "sha512" in refusal(data)
+    data.unlink()
+    assert "missing" in refusal(data.with_suffix(".sigmf-meta"))
+
+
+@pytest.mark.parametrize(
+    ("name", "suffix", "kind"),
+    [("rows.npy", ".mat", "npy"), ("v5.mat", ".cf32", "mat"), ("iq.csv", ".wav", "text")],
+)
+def test_a_mislabelled_file_is_named_for_what_it_is(write, x, name, suffix, kind):
+    path = write(name)
+    path = path.rename(path.with_suffix(suffix))
+    assert f"--format {kind}" in refusal(path)
+    assert_array_equal(bd.load_recording(path, format=kind), x)
+
+
+@pytest.mark.parametrize(
+    "suffix", "npy npz mat h5 nc wav csv iqf sigmf sigmf-meta cf32 bin".split()
+)
+def test_random_bytes(tmp_path, suffix):
+    (tmp_path / f"x.{suffix}").write_bytes(np.random.default_rng(0).bytes(4096))
+    assert f"x.{suffix}" in refusal(tmp_path / f"x.{suffix}")
+
+
+def test_the_wrong_raw_type_is_noticed(tmp_path, writers, x):
+    path = tmp_path / "x.bin"
+    writers.interleave(x, "i2").tofile(path)
+    assert "does not look like cf32" in refusal(path, format="cf32")
+    writers.interleave(x / 7, "f4").tofile(path)
+    with pytest.warns(bd.BeamWarning, match="32-bit floats"):
+        bd.load_recording(path, format="ci16")
+    writers.interleave(x / 2, "i1").tofile(path)
+    with pytest.warns(bd.BeamWarning, match="does not look like cu8"):
+        bd.load_recording(path, format="cu8")
+
+
+class MakesAFolder:
+    def __init__(self, path):
+        self.path = str(path)
+
+    def __reduce__(self):
+        return os.mkdir, (self.path,)
+
+
+@pytest.mark.parametrize(("name", "save"), [("x.npy", np.save), ("x.npz", np.savez)])
+def test_nothing_is_unpickled(tmp_path, name, save):
+    save(tmp_path / name, np.array([MakesAFolder(tmp_path / "ran")] * 2))
+    assert "never unpickled" in refusal(tmp_path / name)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_absurd_sizes(tmp_path, write, writers, x):
+    with open(tmp_path / "x.npy", "wb") as file:
+        header = {"descr": "<c16", "fortran_order": False, "shape": (4, 10**15)}
+        np.lib.format.write_array_header_1_0(file, header)
+    assert "claims the shape" in refusal(tmp_path / "x.npy")
+
+    (tmp_path / "x.iqf").write_bytes(writers.kraken_frame(x, length=2**32 - 1))
+    assert "4,294,967,295 samples" in refusal(tmp_path / "x.iqf")
+
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        file.create_dataset("x", (4, 10**13), "c8", chunks=(1, 64))
+    assert "--count" in refusal(tmp_path / "x.h5")
+    assert "--count" in refusal(tmp_path / "x.h5", count=10**13)
+
+    meta = write("float.sigmf-meta")
+    metadata = json.loads(meta.read_text())
+    metadata["global"]["core:num_channels"] = 10**12
+    meta.write_text(json.dumps(metadata))
+    assert "channel count" in refusal(meta)
+
+    mat = write("v5.mat")
+    mat.write_bytes(mat.read_bytes().replace(struct.pack("<ii", 300, 4), b"\xff\xff\xff\x7f" * 2))
+    assert "damaged" in refusal(mat)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"start": 300}, "has 300 samples"),
+        ({"start": -1}, "at least 0"),
+        ({"count": 0}, "at least 1"),
+        ({"channels": [4]}, "channels 0 to 3"),
+        ({"channels": "1,1"}, "twice"),
+        ({"channels": "0-999999999"}, "at most"),
+        ({"channels": "a"}, "not a channel"),
+        ({"channels": []}, "No channels"),
+        ({"format": "mp3"}, "one of npy"),
+        ({"variable": "X"}, "does not apply"),
+        ({"interleaved": 4}, "does not apply"),
+        ({"sensor_axis": 2}, "'rows'"),
+        ({"iq": "pairs"}, "complex already"),
+        ({"sample_rate": -1}, "above 0"),
+    ],
+)
+def test_wrong_options(write, options, message):
+    assert message in refusal(write("rows.npy"), **options)
+
+
+def test_wrong_paths(tmp_path):
+    assert "no file" in refusal(tmp_path / "absent.npy")
+    assert "folder" in refusal(tmp_path)
+    assert "path" in refusal([])
+    assert "path" in refusal(np.zeros(3))
+
+
+def test_a_count_past_the_end_draws_a_warning(write, x):
+    with pytest.warns(bd.BeamWarning, match="ends after 10 of the 50"):
+        assert_array_equal(bd.load_recording(write("rows.npy"), start=290, count=50), x[:, 290:])
+
+
+def test_channels_at_different_rates(write):
+    assert "sample rate is" in refusal([write("16-bit.wav"), write("v5.mat")])
+
+
+def test_the_awkward_real_file(recordings):
+    path = recordings / "reference_x1_for_az.mat"
+    assert "'output_samples_frame_1' (6 × 4 × 128)" in refusal(path)
+    assert "not a sensors × samples matrix" in refusal(path, variable="output_samples_frame_1")

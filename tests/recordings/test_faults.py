@@ -1,0 +1,129 @@
+"""Faults are found where they were put, and nowhere else."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import beamdsl as bd
+
+
+def noise(rng, *shape):
+    return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2)
+
+
+def qpsk(rng, n):
+    return np.exp(0.5j * np.pi * (rng.integers(4, size=n) + 0.5))
+
+
+WAVEFORMS = {
+    "qpsk": qpsk,
+    "gaussian": noise,
+    "tone": lambda rng, n: np.exp(2j * np.pi * rng.uniform(0.01, 0.4) * np.arange(n)),
+    "slow tone": lambda rng, n: np.exp(2j * np.pi * rng.uniform(0.8, 3) * np.arange(n) / n),
+    "periodic tone": lambda rng, n: np.exp(2j * np.pi * np.arange(n) / rng.choice([4, 8, 20])),
+    "periodic symbols": lambda rng, n: np.resize(qpsk(rng, 31), n),
+    "oversampled": lambda rng, n: np.convolve(np.repeat(qpsk(rng, n), 8), np.hanning(9) / 4)[
+        8 : 8 + n
+    ],
+}
+
+
+def capture(waveforms, sensors=6, samples=2000, noise_power=0.01, seed=0):
+    rng = np.random.default_rng(seed)
+    x = np.sqrt(noise_power) * noise(rng, sensors, samples)
+    for name, azimuth in zip(waveforms, (20, -35, 50), strict=False):
+        steering = np.exp(1j * np.pi * np.arange(sensors) * np.sin(np.radians(azimuth)))
+        x += np.outer(steering, WAVEFORMS[name](rng, samples))
+    return x
+
+
+def only_fault(x, kind):
+    (fault,) = bd.diagnose(x)
+    assert fault.kind == kind
+    return fault
+
+
+@pytest.mark.parametrize("sources", [1, 3])
+@pytest.mark.parametrize("waveform", WAVEFORMS)
+def test_no_false_alarms(waveform, sources):
+    for seed, (samples, noise_power) in enumerate([(3, 0.1), (200, 0.1), (2000, 0), (2000, 3)]):
+        x = capture([waveform] * sources, 6, samples, noise_power, seed)
+        assert bd.diagnose(x) == ()
+        assert bd.diagnose(np.round(40 * x)) == ()
+        assert_array_equal(bd.align_channels(x), x)
+
+
+@pytest.mark.parametrize("name", ["signal66", "signal76", "rfsoc_20"])
+def test_the_real_recordings_are_sound(recordings, name):
+    x = bd.load_recording(recordings / f"{name}.mat")
+    assert bd.diagnose(x) == bd.diagnose(x[:, :100]) == ()
+
+
+@pytest.mark.parametrize(("level", "offset"), [(0, 0), (0, 0.5), (1e-4, 0), (0.1, 0)])
+def test_dead_channel(level, offset):
+    x = capture(["qpsk"])
+    x[2] = offset + level * noise(np.random.default_rng(5), 2000)
+    assert only_fault(x, "dead").channels == (2,)
+
+
+@pytest.mark.parametrize("quantise", [lambda x: x, np.round])
+@pytest.mark.parametrize("waveforms", [["qpsk", "gaussian"], ["tone"]])
+def test_clipped_channel(waveforms, quantise):
+    x = 60 * capture(waveforms)
+    x[4] *= 2.2
+    parts = quantise(x.view(float))
+    parts[4] = parts[4].clip(-128, 127)
+    fault = only_fault(parts.view(complex), "clipped")
+    on_a_rail = np.isin(parts[4], (-128, 127)).reshape(-1, 2).any(axis=1)
+    assert fault.channels == (4,)
+    assert fault.amounts[0] == pytest.approx(on_a_rail.mean())
+
+
+def test_dc_offset_is_found_and_removed():
+    x = capture(["qpsk"])
+    x[[1, 3]] += 0.5j
+    fault = only_fault(x, "dc_offset")
+    assert fault.channels == (1, 3)
+    assert_allclose(fault.amounts, -6, atol=1)
+    assert "--remove-dc" in str(fault)
+    assert_allclose(bd.remove_dc(x).mean(axis=1), 0, atol=1e-12)
+    assert bd.diagnose(bd.remove_dc(x)) == ()
+
+
+def test_a_faint_offset_matters_when_the_noise_is_fainter():
+    assert only_fault(capture(["qpsk"], noise_power=1e-6) + 0.02, "dc_offset")
+
+
+@pytest.mark.parametrize(
+    "lags",
+    [(0, 0, 683, 0, -1, 0), (683, 0, 0, 0, 0, 0), (0, 0, 0, 40, 40, 40), (0, 9, -300, 77, 5, 1)],
+)
+@pytest.mark.parametrize("waveforms", [["qpsk"], ["qpsk", "gaussian", "qpsk"]])
+def test_channels_out_of_step_are_found_and_aligned(waveforms, lags):
+    truth = capture(waveforms, samples=5000)
+    late = np.array([row[700 - lag : 4700 - lag] for row, lag in zip(truth, lags, strict=True)])
+    x = xr.DataArray(late, dims=("sensor", "sample"), attrs={"sample_rate": 5})
+    x = x.assign_coords(sensor=range(10, 16), sample=range(700, 4700))
+    fault = only_fault(x, "out_of_step")
+    assert dict(zip(fault.channels, fault.amounts, strict=True)) == {
+        10 + row: lag for row, lag in enumerate(lags) if lag
+    }
+    mended = bd.align_channels(x)
+    assert mended.sizes["sample"] == 4000 - np.ptp(lags)
+    assert_array_equal(mended, truth[:, mended["sample"]])
+    assert (mended.lags, mended.sample_rate) == (list(lags), 5)
+
+
+def test_a_real_recording_put_out_of_step(recordings):
+    x = bd.load_recording(recordings / "signal66.mat", count=8192).values
+    x[2] = np.roll(x[2], 683)
+    fault = only_fault(x, "out_of_step")
+    assert fault.channels == (2,)
+    assert abs(fault.amounts[0] - 683) <= 1
+
+
+@pytest.mark.parametrize("function", ["diagnose", "remove_dc", "align_channels"])
+def test_bad_samples_are_refused(function):
+    with pytest.raises(bd.InputError, match="NaN"):
+        getattr(bd, function)([[1j, np.nan], [1, 2]])

@@ -1,0 +1,90 @@
+"""Whatever the bytes, a reader gives samples or one line that says why not."""
+
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import beamdsl as bd
+
+# For these, an error that was not raised on purpose is a bug in our own parser.
+OUR_OWN = ["frames.iqf", "24-bit.wav", "float.wav", "iq.csv", "numpy.txt"]
+SHARED_WITH_A_LIBRARY = ["rows.npy", "v5.mat", "struct.mat", "float.sigmf-meta", "archive.sigmf"]
+
+EDITS = st.lists(
+    st.tuples(
+        st.integers(0, 300) | st.integers(0, 3000),
+        st.binary(min_size=1, max_size=4) | st.sampled_from([b"\xff" * 4, b"\0" * 4, b",", b"\n"]),
+    ),
+    min_size=1,
+    max_size=4,
+)
+CELLS = st.sampled_from(
+    [
+        "1",
+        "-2.5",
+        "3,25",
+        "1+2i",
+        "(1-2j)",
+        "(1,2)",
+        "1e999",
+        "nan",
+        "",
+        "I0",
+        "Q0",
+        "t",
+        "ch",
+        '"',
+        "#",
+    ]
+)
+
+
+def check(path, is_our_own):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            recording = bd.load_recording(path)
+        except bd.InputError as error:
+            assert "\n" not in str(error)
+            assert not (is_our_own and error.__cause__), repr(error.__cause__)
+        else:
+            assert recording.ndim == 2 and recording.size and recording.dtype.kind == "c"
+
+
+@pytest.mark.parametrize("name", OUR_OWN + SHARED_WITH_A_LIBRARY)
+def test_edited_files(write, x, name):
+    path = write(name, x[:, :30])
+    original = path.read_bytes()
+
+    @given(EDITS, st.none() | st.integers(0, len(original)))
+    def edit(edits, size):
+        data = bytearray(original)
+        for place, patch in edits:
+            data[place % len(data) : place % len(data) + len(patch)] = patch
+        path.write_bytes(data[:size])
+        check(path, name in OUR_OWN)
+
+    edit()
+
+
+def test_tables_of_odd_cells(tmp_path):
+    @given(st.lists(st.lists(CELLS, max_size=5), max_size=8), st.sampled_from(",;\t "))
+    def read(rows, separator):
+        (tmp_path / "x.csv").write_text("\n".join(separator.join(row) for row in rows))
+        check(tmp_path / "x.csv", True)
+
+    read()
+
+
+def test_any_finite_values_survive_as_text(tmp_path):
+    values = st.complex_numbers(allow_nan=False, allow_infinity=False)
+
+    @given(st.lists(st.tuples(values, values), min_size=3, max_size=9), st.sampled_from(",;\t "))
+    def read(rows, separator):
+        np.savetxt(tmp_path / "x.csv", rows, delimiter=separator)
+        np.testing.assert_array_equal(bd.load_recording(tmp_path / "x.csv").T, rows)
+
+    read()
