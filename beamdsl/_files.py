@@ -2,8 +2,10 @@
 
 import contextlib
 import os
+import reprlib
 import secrets
 import shutil
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,9 +14,15 @@ from beamdsl._errors import InputError
 PathLike = str | os.PathLike[str]
 
 
+def real_path(path: PathLike) -> Path:
+    """Where the bytes are. A link stays a link, and the file behind it is what is replaced."""
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise InputError(f"A path must be text or a Path, not {reprlib.repr(path)}.")
+    return Path(os.path.realpath(os.path.expanduser(path)))
+
+
 def _target(path: PathLike) -> Path:
-    """Where the bytes go: a link stays a link, and the file behind it is replaced."""
-    target = Path(os.path.realpath(Path(path).expanduser()))
+    target = real_path(path)
     if target.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file.")
     if not target.parent.is_dir():
@@ -26,8 +34,12 @@ def _target(path: PathLike) -> Path:
     return target
 
 
+def _temporary_prefix(target: Path) -> str:
+    return f".beamdsl-{zlib.crc32(os.fsencode(target.name)):08x}-"
+
+
 def _create_beside(target: Path) -> Path:
-    temporary = target.with_name(f".{target.stem[:40]}.{secrets.token_hex(4)}.tmp{target.suffix}")
+    temporary = target.with_name(_temporary_prefix(target) + secrets.token_hex(4) + target.suffix)
     try:
         temporary.touch(exist_ok=False)
     except OSError as error:
@@ -37,7 +49,13 @@ def _create_beside(target: Path) -> Path:
 
 def check_writable(path: PathLike) -> None:
     """Raise an `InputError` now, before any long work, if `replacing(path)` could not start."""
-    _create_beside(_target(path)).unlink()
+    _create_beside(_target(path)).unlink(missing_ok=True)
+
+
+def remove_leftovers(target: Path) -> None:
+    """Remove what killed writers of `target` left beside it. Only its sole writer may ask."""
+    for leftover in target.parent.glob(_temporary_prefix(target) + "*"):
+        leftover.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager

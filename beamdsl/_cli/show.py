@@ -1,0 +1,64 @@
+"""beamdsl show: print the summary of a result file."""
+
+import argparse
+import sys
+from collections import Counter
+from pathlib import Path
+
+import xarray as xr
+
+from beamdsl._errors import InputError
+from beamdsl._sweep import load_results, summarize
+from beamdsl._sweep.layout import FAILED
+from beamdsl._sweep.summary_text import as_csv, label_text
+
+_MOST_MESSAGES = 3
+
+
+def add_results_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("results", type=Path, metavar="OUT.nc", help="a sweep's result file")
+    parser.add_argument(
+        "--variable", metavar="NAME", help="a metric or a time, say, in place of the SINR"
+    )
+    parser.add_argument(
+        "--average",
+        choices=("db", "power"),
+        default="db",
+        help="average values in dB as they are (the default), or as powers",
+    )
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_results_arguments(parser)
+    parser.add_argument("--csv", action="store_true", help="print CSV, in UTF-8")
+
+
+def print_summary(results: xr.Dataset, variable: str = "sinr_db", average: str = "db") -> None:
+    print(summarize(results, variable, average=average))
+    if "message" not in results or "status" not in results:
+        return
+    messages, failed = results["message"].values, results["status"].values == FAILED
+    for what, chosen in (("failed", failed), ("warned", ~failed & (messages != ""))):
+        counts = Counter(messages[chosen])
+        if counts:
+            print(f"\n{counts.total():,} {what}:")
+        for message, count in counts.most_common(_MOST_MESSAGES):
+            print(f"  {count:,} × {label_text(message)}")
+        if rest := sum(count for _, count in counts.most_common()[_MOST_MESSAGES:]):
+            print(f"  and {rest:,} more, in the variable `message`")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    results = load_results(arguments.results)
+    variable = arguments.variable or "sinr_db"
+    if results.attrs["beamdsl_format"] == "solution":
+        if arguments.csv or arguments.variable:
+            raise InputError(f"{arguments.results} holds one solution, with no trials to average.")
+        print(results)
+    elif arguments.csv:
+        if hasattr(sys.stdout, "reconfigure"):
+            sys.stdout.reconfigure(encoding="utf-8", newline="")
+        sys.stdout.write(as_csv(summarize(results, variable, average=arguments.average)))
+    else:
+        print_summary(results, variable, arguments.average)
+    return 0

@@ -1,0 +1,112 @@
+"""The attributes that say which sweep a file holds, and the refusal to mix in another."""
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from beamdsl._sweep import layout
+from beamdsl._sweep.grid import kind_of
+from beamdsl._sweep.identity import PYTHON, Identity, Record
+from beamdsl._sweep.plan import Plan
+
+
+def _listed(names: Iterable[Any]) -> str:
+    return ", ".join(sorted(map(str, names))) or "none"
+
+
+class Definition:
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._scene = Identity(plan, plan.scene)
+        self._methods = {label: Identity(plan, each) for label, each in plan.methods.items()}
+        self._metrics = {
+            name: Identity(plan, each, is_metric=True) for name, each in plan.metrics.items()
+        }
+        self._stored: Record = {"scene": None, "methods": {}, "metrics": {}}
+        self._printed_methods: dict[str, str] = {}
+        self.mended_methods: list[str] = []  # They have changed, but had never worked.
+
+    def adopt(self, stored: xr.Dataset) -> str | None:
+        """Go on from the `stored` results, or say why they are another sweep's."""
+        try:
+            record = json.loads(stored.attrs["definition"])
+            reason = self._other_layout(stored, record) or self._other_code(stored, record)
+            self._printed_methods = json.loads(stored.attrs["methods"])
+        except (KeyError, TypeError, ValueError):
+            return "it has been edited, and no longer says which sweep made it"
+        self._stored = record
+        return reason
+
+    def _other_layout(self, stored: xr.Dataset, record: Record) -> str | None:
+        plan, axes = self._plan, self._plan.grid.axes
+        if stored.attrs["seed"] != str(plan.seed):
+            return f"its seed is {stored.attrs['seed']}, not {plan.seed}"
+        for what, theirs, ours in (
+            ("its axes are", record["axes"], axes),
+            ("its metrics are", record["metrics"], plan.metrics),
+            ("it keeps", record["keep"], plan.keep),
+            ("its variables are", stored.data_vars, plan.columns()),
+        ):
+            if set(theirs) != set(ours):
+                return f"{what} {_listed(theirs)}, where this sweep has {_listed(ours)}"
+        for name, values in axes.items():
+            if (kind := kind_of(stored[name].values.ravel().tolist()[0])) != kind_of(values[0]):
+                return f"its axis {name!r} holds {kind}"
+        if plan.azimuths is not None and not np.array_equal(stored["azimuth"], plan.azimuths):
+            return "its patterns are at other azimuths"
+        dimensions = {"method", "trial", *(name for name in axes if stored[name].ndim)}
+        for name, column in plan.columns().items():
+            wanted = dimensions - {None if column.per_method else "method"} | {column.inner}
+            if set(stored[name].dims) != wanted - {None}:
+                return "it is a selection or an average of a sweep's results"
+        return None
+
+    def _other_code(self, stored: xr.Dataset, record: Record) -> str | None:
+        python = ""
+        if record["python"] != PYTHON:
+            python = f" (it ran on Python {record['python']}, whose functions differ from these)"
+        if not self._scene.matches(record["scene"]):
+            return f"its scene is different{python}"
+        for name, metric in self._metrics.items():
+            if not metric.matches(record["metrics"][name]):
+                return f"its metric {name!r} is different{python}"
+        for label, method in self._methods.items():
+            if label not in stored["method"].values:
+                record["methods"].pop(label, None)
+            elif not method.matches(record["methods"][label]):
+                status = stored["status"].sel({"method": label})
+                if ((status != layout.FAILED) & (status != layout.PENDING)).any():
+                    return f"its method {label!r} is different{python}. A new label would keep both"
+                self.mended_methods.append(label)
+                del record["methods"][label]
+        return None
+
+    def attrs(self) -> dict[str, str]:
+        stored = self._stored
+
+        def records(kind: str, identities: dict[str, Identity]) -> Record:
+            ours = {name: each.record(stored[kind].get(name)) for name, each in identities.items()}
+            return stored[kind] | ours
+
+        def printed(identities: dict[str, Identity], earlier: dict[str, str]) -> str:
+            texts = earlier | {name: each.description for name, each in identities.items()}
+            return json.dumps(texts, ensure_ascii=False)
+
+        definition = {
+            "axes": list(self._plan.grid.axes),
+            "keep": self._plan.keep,
+            "python": PYTHON,
+            "scene": self._scene.record(stored["scene"]),
+            "methods": records("methods", self._methods),
+            "metrics": records("metrics", self._metrics),
+        }
+        return {
+            "seed": str(self._plan.seed),  # netCDF has no integers above 64 bits.
+            "scene": self._scene.description,
+            "methods": printed(self._methods, self._printed_methods),
+            "metrics": printed(self._metrics, {}),
+            "definition": json.dumps(definition, sort_keys=True),
+        }

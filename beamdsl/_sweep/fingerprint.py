@@ -1,0 +1,208 @@
+"""Digest a value or a function, with all that it uses, the same way in every process."""
+
+import contextlib
+import dataclasses
+import enum
+import functools
+import hashlib
+import importlib
+import importlib.util
+import inspect
+import os
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from beamdsl._sweep.bytecode import names_used, steps
+from beamdsl._sweep.user_code import is_user_file, is_user_module
+
+
+def fingerprint(value: Any) -> str:
+    return Fingerprinter().digest(value)
+
+
+def _atom(value: Any) -> str | None:
+    """The text of a value that has no parts. Equal numbers have the same text."""
+    if isinstance(value, np.number | np.bool_ | np.str_):
+        value = value.item()
+    if type(value) is complex and value.imag == 0:
+        value = value.real
+    if type(value) is float and value.is_integer():
+        value = int(value)
+    if type(value) is int:
+        return hex(value)
+    plain = type(value) in (bool, float, complex, str, bytes)
+    return ascii(value) if plain or value is None or value is Ellipsis else None
+
+
+def _library_name(thing: Any) -> str:
+    """The package and the name, without the private modules between them, which may move."""
+    package = str(getattr(thing, "__module__", None) or "").partition(".")[0]
+    name = getattr(thing, "__qualname__", None) or getattr(thing, "__name__", "")
+    if package == "beamdsl":
+        return f"{package}.{name}"
+    modules = str(getattr(thing, "__module__", "")).split(".")
+    return ".".join([*(part for part in modules if not part.startswith("_")), name])
+
+
+def _cell_values(function: FunctionType) -> Iterator[Any]:
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # Not yet assigned.
+            yield cell.cell_contents
+
+
+def _imported_user_module(name: str, package: str | None) -> ModuleType | None:
+    """The user's module that an import inside a function would bring in."""
+    for full_name in [name, *([f"{package}.{name}".rstrip(".")] if package else [])]:
+        with contextlib.suppress(Exception):
+            spec = importlib.util.find_spec(full_name.partition(".")[0])
+            places = [spec.origin, *(spec.submodule_search_locations or ())] if spec else []
+            if any(place and os.path.exists(place) and is_user_file(place) for place in places):
+                return importlib.import_module(full_name)
+    return None
+
+
+class Fingerprinter:
+    """Follows the user's own code wherever it leads, and knows libraries only by name."""
+
+    def __init__(self) -> None:
+        self.user_modules: set[str] = set()
+        self._seen: dict[int, tuple[Any, str]] = {}
+
+    def digest(self, value: Any) -> str:
+        if (text := _atom(value)) is not None:
+            return hashlib.blake2b(text.encode(), digest_size=12).hexdigest()
+        if id(value) in self._seen:
+            return self._seen[id(value)][1]
+        self._seen[id(value)] = value, "cycle"  # Holding the value keeps its id from being reused.
+        total = hashlib.blake2b(digest_size=12)
+        for part in self._parts(value):
+            total.update((_atom(part) or "#" + self.digest(part)).encode() + b"\n")
+        self._seen[id(value)] = value, total.hexdigest()
+        return total.hexdigest()
+
+    def _parts(self, value: Any) -> Iterable[Any]:
+        kind = type(value)
+        if kind in (tuple, list):
+            return ["sequence", *value]
+        if kind is dict:
+            return ["dict", *value.items()]
+        if isinstance(value, set | frozenset):
+            return ["set", *sorted(map(self.digest, value))]
+        if isinstance(value, np.ndarray) and not isinstance(value, np.ma.MaskedArray):
+            if value.dtype.hasobject:
+                return ["array", value.tolist()]
+            content = hashlib.blake2b(value.tobytes()).hexdigest()
+            return ["array", str(value.dtype), value.shape, content]
+        if isinstance(value, CodeType):
+            return ["code", value.co_varnames, value.co_argcount, steps(value)]
+        if isinstance(value, FunctionType):
+            return self._function(value)
+        if isinstance(value, type):
+            return self._class(value)
+        if isinstance(value, ModuleType):
+            return ["module", value.__name__]
+        return self._wrapper(value) or self._instance(value)
+
+    def _wrapper(self, value: Any) -> list[Any] | None:
+        if isinstance(value, MethodType):
+            return ["method", value.__func__, value.__self__]
+        if isinstance(value, BuiltinFunctionType):
+            owner = None if isinstance(value.__self__, ModuleType) else value.__self__
+            return ["builtin", _library_name(value), owner]
+        if isinstance(value, functools.partial):
+            return ["partial", value.func, value.args, dict(sorted(value.keywords.items()))]
+        if isinstance(value, property):
+            return ["property", value.fget]
+        if isinstance(value, functools.cached_property):
+            return ["property", value.func]
+        if isinstance(value, staticmethod | classmethod):
+            return [type(value), value.__func__]
+        if isinstance(value, enum.Enum):
+            return [type(value).__name__, value.name, value.value]
+        # A cache or a Numba kernel holds state that says nothing of what it computes.
+        is_decorator = callable(value) and not is_user_module(type(value).__module__)
+        inner = getattr(value, "__wrapped__", None) if is_decorator else None
+        return None if inner is None else [type(value), inner]
+
+    def _function(self, function: FunctionType) -> Iterator[Any]:
+        if not is_user_file(function.__code__.co_filename):
+            yield from ["library", _library_name(function)]
+            wrapped = getattr(function, "__wrapped__", None)
+            if "<locals>" in function.__qualname__ or (
+                wrapped and is_user_module(function.__module__)
+            ):
+                yield from [wrapped, *_cell_values(function)]
+            return
+        self._note_module(function.__module__)
+        yield from ["function", function.__code__, function.__defaults__, function.__kwdefaults__]
+        yield vars(function)
+        global_names, attributes, imports = names_used(function.__code__)
+        scope = function.__globals__
+        used = [scope[name] for name in global_names if name in scope and name != "__file__"]
+        used += [_imported_user_module(name, scope.get("__package__")) for name in imports]
+        for value in [*_cell_values(function), *(function.__defaults__ or ()), *used]:
+            yield value
+            yield from self._module_members(value, attributes, set())
+
+    def _module_members(self, module: Any, names: list[str], seen: set[str]) -> Iterator[Any]:
+        if not isinstance(module, ModuleType) or module.__name__ in seen:
+            return
+        seen.add(module.__name__)
+        if is_user_module(module.__name__):
+            self._note_module(module.__name__)
+            for name in filter(vars(module).__contains__, names):
+                yield name, vars(module)[name]
+                yield from self._module_members(vars(module)[name], names, seen)
+
+    def _class(self, cls: type) -> list[Any]:
+        if not is_user_module(cls.__module__):
+            return ["library", _library_name(cls)]
+        self._note_module(cls.__module__)
+        members = {
+            name: member
+            for name, member in sorted(vars(cls).items())
+            if name != "_abc_impl"
+            and (not name.startswith("__") or isinstance(member, FunctionType))
+            and not inspect.ismemberdescriptor(member)
+        }
+        return ["class", cls.__bases__, members]
+
+    def _instance(self, value: Any) -> list[Any]:
+        cls = type(value)
+        is_users = is_user_module(cls.__module__)
+        if dataclasses.is_dataclass(cls) and not is_users:
+            return [cls, self._chosen_fields(value)]
+        if isinstance(value, Mapping) and not is_users and not isinstance(value, dict):
+            return [cls, *value.items()]
+        try:
+            reduced = value.__reduce_ex__(4)
+        except Exception:  # A lock, a file or the like.
+            return [cls, getattr(value, "__dict__", None) if is_users else None]
+        if isinstance(reduced, str):
+            return [cls, reduced]
+        build, arguments, state, items, pairs = [*reduced, None, None, None][:5]
+        if isinstance(state, dict) and all(isinstance(name, str) for name in state):
+            state = {
+                name: state[name]
+                for name in sorted(state)
+                if not isinstance(getattr(cls, name, None), functools.cached_property)
+            }
+        return [cls, build, arguments, state, list(items or ()), list(pairs or ())]
+
+    def _chosen_fields(self, value: Any) -> dict[str, Any]:
+        """Fields at their defaults are left out, so that a later release may add more."""
+        chosen = {}
+        for field in sorted(dataclasses.fields(value), key=lambda field: field.name):
+            if field.compare:
+                item, default = getattr(value, field.name), field.default
+                if default is dataclasses.MISSING or self.digest(item) != self.digest(default):
+                    chosen[field.name] = item
+        return chosen
+
+    def _note_module(self, name: str) -> None:
+        if name != "__main__" and name in sys.modules and is_user_module(name):
+            self.user_modules.add(name)

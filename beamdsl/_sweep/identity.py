@@ -1,0 +1,145 @@
+"""Record what a sweep is, and tell whether a file's results came from the same one."""
+
+import contextlib
+import inspect
+import itertools
+import json
+import sys
+import textwrap
+import time
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+from beamdsl._errors import InputError
+from beamdsl._sweep.fingerprint import fingerprint
+from beamdsl._sweep.grid import Point, point_key, point_text, storable
+from beamdsl._sweep.plan import Plan
+from beamdsl._sweep.recipe import Recipe
+from beamdsl._sweep.trial import Trial
+from beamdsl._value import Value
+
+PYTHON = "{}.{}".format(*sys.version_info)
+_MAX_POINTS = 1000
+_PROBING_SECONDS = 2.0
+
+Record = dict[str, Any]
+
+
+def _quietly(build: Callable[[], Any]) -> Any:
+    """`build()`, or None if it fails. Errors and warnings are for the trials to report."""
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(Exception, SystemExit):
+        return build()
+    return None
+
+
+def _first_trial(plan: Plan) -> Trial:
+    return Trial(plan, {name: values[0] for name, values in plan.grid.axes.items()}, 0)
+
+
+def first_array(plan: Plan) -> Any:
+    """The array of the first trial, or None if its scene cannot be made."""
+    return _quietly(lambda: _first_trial(plan).scene.array)
+
+
+class Identity:
+    """What tells one scene, method or metric from another.
+
+    Every one is known by its code and all that the code uses. A function of the axes alone is
+    also known by what it returns at each point, so its table of cases can grow.
+    """
+
+    def __init__(self, plan: Plan, recipe: Recipe, *, is_metric: bool = False) -> None:
+        self._plan, self._recipe = plan, recipe
+        self._code = fingerprint(recipe.target)
+        self._digests: dict[str, str | None] = {}
+        self._example = None if is_metric else self._build_example()
+        self._has_values = not is_metric and not recipe.extras
+        if self._example is not None and recipe.is_function:
+            self._check_repeatable()
+
+    def _build_example(self) -> Any:
+        trial = _first_trial(self._plan)
+        if self._recipe is self._plan.scene:
+            return _quietly(lambda: trial.scene)
+        return _quietly(lambda: trial.method(self._recipe))
+
+    def _check_repeatable(self) -> None:
+        if fingerprint(self._example) == fingerprint(self._build_example()):
+            return
+        self._has_values = False
+        if isinstance(self._example, Value):
+            raise InputError(
+                f"The function for {self._recipe.role} gave two different answers for one trial, "
+                "so its results could not be repeated. Give it a parameter named rng, and draw "
+                "every random number from that."
+            )
+
+    def _digest_at(self, point: Point) -> str | None:
+        if (key := point_key(point)) not in self._digests:
+            value = _quietly(lambda: self._recipe.call(dict(point)))
+            self._digests[key] = None if value is None else fingerprint(value)
+        return self._digests[key]
+
+    @cached_property
+    def _declared(self) -> tuple[dict[str, str | None], bool]:
+        """The digests at the sweep's own points, and whether that is all of those points."""
+        if not self._has_values:
+            return {}, False
+        points = iter(self._plan.grid.points(self._recipe.axes))
+        digests, deadline = {}, time.monotonic() + _PROBING_SECONDS
+        for point in itertools.islice(points, _MAX_POINTS):
+            digests[point_key(point)] = self._digest_at(point)
+            if time.monotonic() > deadline:
+                break
+        return digests, next(points, None) is None
+
+    def matches(self, stored: Record) -> bool:
+        declared, agreed, lost = self._declared[0], False, False
+        for key, digest in stored["values"].items() if self._has_values else ():
+            point = json.loads(key)
+            if set(point) != set(self._recipe.axes):
+                return False
+            if (now := self._digest_at(point)) is None:
+                lost |= key in declared
+            elif now != digest:
+                return False
+            else:
+                agreed = True
+        return self._code in stored["code"] or (stored["all_values"] and agreed and not lost)
+
+    def record(self, stored: Record | None) -> Record:
+        """What to store, given the record that it `matches` if there is one."""
+        stored = stored or {"code": [], "values": {}, "all_values": True}
+        digests, complete = self._declared
+        known = stored["code"] if self._code in stored["code"] else [self._code]
+        # A function may change what it uses, a cache say. It is still the same function.
+        now = fingerprint(self._recipe.target)
+        return {
+            "code": list(dict.fromkeys([*known, now])),
+            "values": stored["values"] | {key: each for key, each in digests.items() if each},
+            "all_values": stored["all_values"] and complete,
+        }
+
+    @cached_property
+    def description(self) -> str:
+        """The printed value, or the function's source and the first value that it gives."""
+        recipe, example = self._recipe, _quietly(lambda: _printed(self._example))
+        if not recipe.is_function:
+            return storable(example or type(recipe.target).__name__)
+        source = _quietly(lambda: textwrap.dedent(inspect.getsource(recipe.target)).strip())
+        name = getattr(recipe.target, "__name__", type(recipe.target).__name__)
+        lines = [source or f"{name}({', '.join(recipe.parameters)})"]
+        if self._example is not None:
+            first = {name: self._plan.grid.axes[name][0] for name in recipe.axes}
+            lines.append(f"At {point_text({**first, 'trial': 0})}: {example}")
+        return storable("\n".join(lines))
+
+
+def _printed(value: Any) -> str:
+    cls = type(value)
+    if cls.__str__ is object.__str__ and cls.__repr__ is object.__repr__:  # Just an address.
+        settings = {k: v for k, v in getattr(value, "__dict__", {}).items() if k[:1] != "_"}
+        return f"{cls.__name__}({textwrap.shorten(point_text(settings), 500)})"
+    return str(value)

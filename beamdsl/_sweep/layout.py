@@ -1,0 +1,82 @@
+"""The variables of a sweep's results: their names, units and dimensions."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+PENDING = "pending"
+FAILED = "failed"
+
+
+@dataclass(frozen=True)
+class Column:
+    """One variable. It has a value, or a row of them along `inner`, for every trial."""
+
+    long_name: str
+    units: str | None = None
+    blank: Any = np.nan
+    dtype: Any = np.float64
+    inner: str | None = None
+    per_method: bool = True
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        return {"long_name": self.long_name, **({"units": self.units} if self.units else {})}
+
+
+ALWAYS = {
+    "sinr_db": Column("output SINR", "dB"),
+    "optimal_sinr_db": Column("optimal SINR", "dB", per_method=False),
+    "compile_seconds": Column("time to check and lower the model", "s"),
+    "solve_seconds": Column("solve time", "s"),
+    "objective": Column("objective value", "1"),
+    "gap": Column("relative duality gap", "1"),
+    "eigenvalue_ratio": Column("eigenvalue ratio λ1/λ2", "1"),
+    "warnings": Column("number of warnings", "1", blank=0, dtype=np.int32),
+    "message": Column("error or first warning", blank="", dtype=object),
+    "status": Column("status", blank=PENDING, dtype=object),
+}
+
+KEPT = {
+    "weights": {
+        "weights": Column("weights", "1", complex(np.nan, np.nan), np.complex128, inner="sensor"),
+    },
+    "pattern": {
+        "pattern": Column("power gain", "dB", inner="azimuth"),
+        "source_azimuth": Column(
+            "azimuth of each source, the desired one first",
+            "degree",
+            inner="source_index",
+            per_method=False,
+        ),
+        "constraint_from": Column(
+            "azimuth where a constraint starts", "degree", inner="constraint_index"
+        ),
+        "constraint_to": Column(
+            "azimuth where a constraint ends", "degree", inner="constraint_index"
+        ),
+        "constraint_db": Column(
+            "gain that a constraint allows, against the look direction's",
+            "dB",
+            inner="constraint_index",
+        ),
+    },
+}
+
+# Rows along these dimensions differ in length from trial to trial, and are padded with NaN.
+RAGGED = ("sensor", "source_index", "constraint_index")
+
+SUMMARY_NAMES = ("average", "ci_low", "ci_high", "loss_db", "trials", "failed", "pending", "warned")
+
+# The names that exist only in the file, where text and complex numbers take other forms.
+STATUS_LETTER, MESSAGE_INDEX, MESSAGE_TEXT = "status_letter", "message_index", "message_text"
+
+
+def taken_names(keep: tuple[str, ...]) -> set[str]:
+    """The names that the results use for themselves, so that an axis or a metric cannot."""
+    names = {"method", "trial", *ALWAYS, *SUMMARY_NAMES, STATUS_LETTER, MESSAGE_INDEX, MESSAGE_TEXT}
+    for kept in keep:
+        for name, column in KEPT[kept].items():
+            names |= {name, f"{name}_real", f"{name}_imag", str(column.inner)}
+    return names

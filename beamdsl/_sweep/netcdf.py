@@ -1,0 +1,100 @@
+"""Read and write result files."""
+
+import numbers
+import reprlib
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from beamdsl._errors import BeamError, InputError
+from beamdsl._files import PathLike, real_path, replacing
+from beamdsl._sweep.encoding import decode, encode
+from beamdsl._sweep.journal import journal_path, read_journal
+from beamdsl._sweep.lock import sole_writer
+from beamdsl._sweep.machine import memory_bytes
+from beamdsl._sweep.results import selectable
+from beamdsl._sweep.table import fill
+
+FORMAT_VERSION = 1
+STAMP = {"beamdsl_format": "sweep", "beamdsl_format_version": FORMAT_VERSION}
+
+
+def _check_stamp(path: PathLike, attrs: dict[Any, Any]) -> None:
+    kind, version = attrs.get("beamdsl_format"), attrs.get("beamdsl_format_version")
+    if not isinstance(kind, str) or not isinstance(version, numbers.Integral):
+        raise InputError(f"{path} is a netCDF file, but not one of beamdsl's results.")
+    if kind not in ("sweep", "solution") or int(version) > FORMAT_VERSION:
+        raise InputError(
+            f"{path} was written by a newer beamdsl ({kind} format {version}, where this one "
+            f"reads up to {FORMAT_VERSION}). Upgrade beamdsl to open it."
+        )
+
+
+def read(path: PathLike) -> xr.Dataset:
+    """The file with its journal, if an unfinished run left one."""
+    file = real_path(path)
+    if not file.is_file():
+        raise InputError(f"There is no file {path}.")
+    try:
+        with xr.open_dataset(
+            file, engine="netcdf4", decode_times=False, decode_timedelta=False
+        ) as stored:
+            _check_stamp(path, stored.attrs)
+            if stored.nbytes > memory_bytes():
+                raise InputError(
+                    f"{path} holds {stored.nbytes / 1e9:,.0f} GB, more than this computer's "
+                    "memory. Read a part of it with xarray.open_dataset."
+                )
+            results = decode(stored.load())
+        if run := results.attrs.pop("journal", None):
+            for places, values in read_journal(file, run):
+                results = fill(results, places, values)
+    except (InputError, PermissionError):
+        raise
+    except (OSError, RuntimeError, ValueError, LookupError, AttributeError, TypeError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{path} is not a result file, or is damaged ({cause}).") from error
+    return results
+
+
+def write(results: xr.Dataset, path: Path) -> None:
+    try:
+        with replacing(path) as temporary:
+            encode(results).to_netcdf(temporary, engine="netcdf4", format="NETCDF4")
+    except (OSError, RuntimeError) as error:
+        raise write_error(path, error) from error
+
+
+def write_error(path: Path, error: Exception) -> BeamError:
+    cause = getattr(error, "strerror", None) or error
+    return BeamError(
+        f"Could not write {path} ({cause}). Is the disk full? What was saved before is safe: "
+        "make room, and run the same command again."
+    )
+
+
+def load_results(path: PathLike) -> xr.Dataset:
+    """A file written by a sweep or by `beamdsl solve`, as a Dataset in memory.
+
+    Weights are complex again, and the file is closed. A sweep may still be writing it.
+    """
+    return selectable(read(path))
+
+
+def save_results(results: xr.Dataset, path: PathLike) -> None:
+    """Write results, whole or narrowed, so that `load_results` gives them back.
+
+    A file that is already at `path` is replaced, but only once the new one is complete.
+    """
+    if not isinstance(results, xr.Dataset):
+        raise InputError(
+            f"save_results takes a Dataset and then a path, not {reprlib.repr(results)}. "
+            "For one variable, use results[['sinr_db']]."
+        )
+    with sole_writer(path) as target:
+        try:
+            write(results.assign_attrs({**STAMP, **results.attrs}), target)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"netCDF cannot hold these results: {error}") from error
+        journal_path(target).unlink(missing_ok=True)

@@ -1,0 +1,76 @@
+"""An xarray Dataset and DataArray in which `.sel(method="label")` selects.
+
+xarray's own `sel` takes `method` and `tolerance` as options for inexact matching, and with
+nothing else to match it returns everything without a word.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import xarray as xr
+
+_MATCHING_METHODS = ("nearest", "pad", "ffill", "backfill", "bfill")
+
+# Most of xarray's operations keep the class of what they work on. These do not.
+_FORGETFUL = (
+    *("__getitem__", "__array_ufunc__", "_binary_op", "astype", "clip", "fillna"),
+    *("isin", "isnull", "notnull", "where", "map", "drop_attrs"),
+)
+
+
+def selectable(value: Any) -> Any:
+    """`value` as one of the classes here, if it is a plain xarray object."""
+    if type(value) is xr.Dataset:
+        value = value.copy(deep=False)
+        value.__class__ = Results
+    elif type(value) is xr.DataArray:
+        value = value.copy(deep=False)
+        value.__class__ = ResultArray
+    return value
+
+
+def _is_coordinate(data: Any, option: str, value: Any) -> bool:
+    if option == "method" and isinstance(value, str) and value in _MATCHING_METHODS:
+        return option in data.coords and value in data.coords[option].values
+    return value is not None and (option == "method" or option in data.coords)
+
+
+def _selecting_by_any_name(sel: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(sel)
+    def select(self: Any, indexers: Any = None, *options: Any, **labels: Any) -> Any:
+        chosen = {
+            name: labels.pop(name)
+            for name in ("method", "tolerance", "drop")
+            if name in labels and _is_coordinate(self, name, labels[name])
+        }
+        if chosen:
+            self = sel(self, chosen, drop=labels.get("drop", False))
+        return sel(self, indexers, *options, **labels)
+
+    return select
+
+
+def _keeping_the_class(operation: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(operation)
+    def operate(*arguments: Any, **options: Any) -> Any:
+        return selectable(operation(*arguments, **options))
+
+    return operate
+
+
+def _adapted(cls: Any) -> Any:
+    cls.sel = _selecting_by_any_name(cls.sel)
+    for name in filter(functools.partial(hasattr, cls), _FORGETFUL):
+        setattr(cls, name, _keeping_the_class(getattr(cls, name)))
+    return cls
+
+
+@_adapted
+class Results(xr.Dataset):
+    __slots__ = ()
+
+
+@_adapted
+class ResultArray(xr.DataArray):
+    __slots__ = ()

@@ -1,0 +1,123 @@
+"""The results in memory: a Dataset that is laid out for a grid, and filled in batch by batch."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from beamdsl._errors import InputError
+from beamdsl._sweep import layout
+from beamdsl._sweep.batch import Values
+from beamdsl._sweep.machine import memory_bytes
+from beamdsl._sweep.plan import Plan
+
+Coordinates = Mapping[str, NDArray[Any]]
+
+_LONG_NAMES = {"samples": "number of samples", "trial": "trial index"}
+
+
+def _united(stored: NDArray[Any], declared: NDArray[Any]) -> NDArray[Any]:
+    stored = np.array(np.atleast_1d(stored).tolist())
+    if np.isin(stored, declared).all() and len(declared) > len(stored):
+        return declared
+    added = declared[~np.isin(declared, stored)]
+    if not added.size:
+        return stored
+    both = np.concatenate([stored, added])
+    return both if both.dtype.kind == "U" else np.sort(both)
+
+
+def positions(coordinates: Coordinates, table: xr.Dataset) -> list[NDArray[np.intp]]:
+    """Where the labels of `coordinates` lie in `table`, for each dimension."""
+    return [table.indexes[name].get_indexer(labels) for name, labels in coordinates.items()]
+
+
+def _blank_table(plan: Plan, coordinates: Coordinates, widths: Mapping[Any, int]) -> xr.Dataset:
+    sizes = {name: len(labels) for name, labels in coordinates.items()}
+    columns = plan.columns()
+    row_bytes = sum(
+        np.dtype(column.dtype).itemsize * widths.get(column.inner, 1) for column in columns.values()
+    )
+    if 2 * (needed := math.prod(sizes.values()) * row_bytes) > memory_bytes():
+        raise InputError(
+            f"The results of {math.prod(sizes.values()):,} solves would take {needed / 1e9:,.0f} "
+            "GB, over half of this computer's memory. Take fewer trials, or keep less."
+        )
+    table = xr.Dataset()
+    for name, labels in coordinates.items():
+        described = layout.Column(_LONG_NAMES.get(name, name), plan.units_of(name))
+        table.coords[name] = name, labels, described.attrs
+    if plan.azimuths is not None:
+        table.coords["azimuth"] = "azimuth", plan.azimuths, layout.Column("azimuth", "degree").attrs
+    for name, column in columns.items():
+        shape = {dim: n for dim, n in sizes.items() if column.per_method or dim != "method"}
+        if column.inner:
+            shape[column.inner] = widths.get(column.inner, 1)
+        blank = np.empty(tuple(shape.values()), column.dtype)
+        blank.fill(column.blank)
+        table[name] = tuple(shape), blank, column.attrs
+    return table
+
+
+def lay_out(plan: Plan, stored: xr.Dataset | None, sensors: int) -> xr.Dataset:
+    """A table for the plan's grid that also holds everything `stored`."""
+    coordinates = plan.grid.coordinates()
+    widths = {"sensor": sensors, "azimuth": 0 if plan.azimuths is None else len(plan.azimuths)}
+    if stored is None:
+        return _blank_table(plan, coordinates, widths)
+    before = {name: np.atleast_1d(stored[name].values) for name in coordinates}
+    united = {name: _united(before[name], labels) for name, labels in coordinates.items()}
+    table = _blank_table(plan, united, {**widths, **stored.sizes})
+    places = dict(zip(before, positions(before, table), strict=True))
+    for name, variable in table.data_vars.items():
+        index = np.ix_(*(places[str(dim)] for dim in variable.dims if dim in places))
+        variable.values[index] = stored[name].variable.set_dims(variable.dims).values
+    table.attrs = dict(stored.attrs)
+    return table
+
+
+def fill(table: xr.Dataset, places: NDArray[Any], values: Values) -> xr.Dataset:
+    """Put `values` at `places`, which are flat indices into `status`. The table may be replaced."""
+    index = np.unravel_index(places, table.variables["status"].shape)
+    # The status goes last: an interruption before it leaves the cells pending.
+    for name in sorted(values, key="status".__eq__):
+        rows, variable = values[name], table.variables[name]
+        at: tuple[Any, ...] = index
+        if "method" not in variable.dims:  # A method that failed must not blank it for the others.
+            known = ~np.isnan(rows if rows.ndim == 1 else rows[:, 0])
+            rows, at = rows[known], tuple(along[known] for along in index[1:])
+        if rows.ndim == 2:
+            if (more := rows.shape[1] - variable.shape[-1]) > 0:
+                table = table.pad({variable.dims[-1]: (0, more)}, keep_attrs=True)
+                variable = table.variables[name]
+                variable.values[..., -more:] = _blank_like(rows)
+            variable.values[at] = _blank_like(rows)
+            at = (*at, slice(rows.shape[1]))
+        variable.values[at] = rows
+    return table
+
+
+def _blank_like(rows: NDArray[Any]) -> complex:
+    return complex(np.nan, np.nan) if rows.dtype.kind == "c" else np.nan
+
+
+def as_shown(table: xr.Dataset, plan: Plan) -> xr.Dataset:
+    """The table without the dimensions of the axes that were given as one bare value."""
+    return table.squeeze([name for name in plan.grid.fixed if table.sizes[name] == 1])
+
+
+def declared_part(table: xr.Dataset, plan: Plan) -> xr.Dataset:
+    """Only the plan's own grid, in its own order, as a run without a file would give it."""
+    coordinates = plan.grid.coordinates()
+    for (name, labels), at in zip(coordinates.items(), positions(coordinates, table), strict=True):
+        if not np.array_equal(at, np.arange(table.sizes[name])):
+            table = table.isel({name: at})
+        table = table.assign_coords({name: (name, labels, table[name].attrs)})
+    for dim in set(layout.RAGGED) & set(table.dims):
+        padded = next(each for each in table.data_vars.values() if dim in each.dims)
+        used = padded.notnull().values.reshape(-1, table.sizes[dim]).any(axis=0)
+        table = table.isel({dim: slice(np.flatnonzero(used).max(initial=0) + 1)})
+    return as_shown(table, plan)

@@ -1,0 +1,170 @@
+"""Run cells, in this process or in another, and never let one failure stop the rest."""
+
+import contextlib
+import functools
+import threading
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+from threadpoolctl import threadpool_limits
+
+from beamdsl._errors import BeamError
+from beamdsl._sweep import measure
+from beamdsl._sweep.batch import Batch, stack_rows
+from beamdsl._sweep.grid import Cells, Point, storable
+from beamdsl._sweep.layout import FAILED
+from beamdsl._sweep.machine import describe_machine
+from beamdsl._sweep.marks import constraint_marks
+from beamdsl._sweep.plan import Plan
+from beamdsl._sweep.recipe import Recipe
+from beamdsl._sweep.trial import Trial
+from beamdsl._sweep.user_code import is_user_file
+from beamdsl._sweep.warm_up import code_loaded
+
+_BATCH_SECONDS = 0.5
+_TOO_QUICK_FOR_WARM_UP = 0.005
+_MAX_MESSAGE_LENGTH = 1000
+_REMEMBERED = 256
+
+# Warning filters, BLAS limits and CVXOPT's options belong to the whole process.
+_ONE_BATCH_AT_A_TIME = threading.RLock()
+
+
+def _error_text(error: BaseException) -> str:
+    text = f"{type(error).__name__}: {error}"
+    frames = traceback.walk_tb(error.__traceback__)
+    ours = [(frame, line) for frame, line in frames if is_user_file(frame.f_code.co_filename)]
+    if ours:
+        frame, line = ours[-1]
+        text += f" ({Path(frame.f_code.co_filename).name}, line {line})"
+    return text
+
+
+class Worker:
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._columns = plan.columns()
+        self._warm: set[str] = set()
+        self._memories: dict[str, dict[Hashable, tuple[Any, list[Any]]]] = {}
+        self._warnings: list[Any] = []
+        self._limits = contextlib.ExitStack()
+        self._traceback = ""
+
+    def run(self, cells: Cells) -> Batch:
+        """As many of `cells` as fit in half a second, and at least one."""
+        grid, rows = self._plan.grid, []
+        self._traceback = ""
+        with _ONE_BATCH_AT_A_TIME, warnings.catch_warnings(record=True) as caught, self._limits:
+            warnings.simplefilter("always")
+            warnings.simplefilter("ignore", ResourceWarning)  # It comes whenever Python collects.
+            self._warnings = caught
+            self._limits.enter_context(threadpool_limits(1))
+            deadline = time.monotonic() + _BATCH_SECONDS
+            positions = zip(*(index.tolist() for index in grid.indices(cells)), strict=True)
+            for method, *along, index in positions:
+                pairs = zip(grid.axes.items(), along, strict=True)
+                point = {name: values[at] for (name, values), at in pairs}
+                rows.append(self._row(grid.methods[method], point, index))
+                if time.monotonic() > deadline:
+                    break
+        values = stack_rows(self._columns, rows)
+        return Batch(cells[: len(rows)], values, self._traceback, describe_machine())
+
+    def _row(self, label: str, point: Point, index: int) -> dict[str, Any]:
+        self._warnings.clear()
+        row: dict[str, Any] = {}
+        try:
+            trial = self._trial(point, index, row)
+            row |= self._measure(trial, self._plan.methods[label])
+            if self._warnings:
+                first = self._warnings[0]
+                row["message"] = f"{first.category.__name__}: {first.message}"
+        except (Exception, SystemExit) as error:
+            row |= {"status": FAILED, "message": _error_text(error)}
+            self._traceback = self._traceback or traceback.format_exc()
+        if "message" in row:
+            row["message"] = storable(row["message"][:_MAX_MESSAGE_LENGTH])
+        row["warnings"] = len(self._warnings)
+        return row
+
+    def _remember(self, kind: str, key: Hashable, build: Callable[[], Any], size: int = 1) -> Any:
+        """`build()`, reused while `key` recurs. Its warnings count each time, as if it were not."""
+        memory = self._memories.setdefault(kind, {})
+        if key in memory:
+            value, caught = memory[key]
+            self._warnings.extend(caught)
+            return value
+        before = len(self._warnings)
+        value = build()
+        if len(memory) >= size:
+            memory.clear()
+        memory[key] = value, self._warnings[before:]
+        return value
+
+    def _trial(self, point: Point, index: int, row: dict[str, Any]) -> Trial:
+        """The trial with its scene and samples made; what the methods share goes into `row`."""
+        trial, recipe = Trial(self._plan, point, index), self._plan.scene
+        at = tuple(point[name] for name in recipe.axes)
+        key, size = ((at, index), 1) if recipe.extras else (at, _REMEMBERED)
+        trial.scene, shared = self._remember("scene", key, lambda: self._scene(trial), size)
+        row |= shared
+        trial.x = self._remember("x", (at, index, point["samples"]), lambda: trial.x)
+        return trial
+
+    def _scene(self, trial: Trial) -> tuple[Any, dict[str, Any]]:
+        scene = trial.scene
+        shared: dict[str, Any] = {"optimal_sinr_db": float(scene.optimal_sinr_db)}
+        if "pattern" in self._plan.keep:
+            shared["source_azimuth"] = [each.azimuth for each in getattr(scene, "sources", ())]
+        return scene, shared
+
+    def _solve(self, trial: Trial, recipe: Recipe) -> tuple[Any, float]:
+        if recipe.extras:
+            method = trial.method(recipe)
+        else:
+            key = (recipe.role, *(trial.point[name] for name in recipe.axes))
+            method = self._remember("method", key, lambda: trial.method(recipe), _REMEMBERED)
+        warned, loaded = len(self._warnings), code_loaded()
+        result, seconds = trial.timed_solve(recipe, method)
+        slow_start = recipe.role not in self._warm and seconds > _TOO_QUICK_FOR_WARM_UP
+        self._warm.add(recipe.role)
+        if not slow_start and code_loaded() == loaded:
+            return result, seconds
+        del self._warnings[warned:]
+        self._limits.enter_context(threadpool_limits(1))  # An import may have brought another BLAS.
+        return trial.timed_solve(recipe, method)
+
+    def _measure(self, trial: Trial, recipe: Recipe) -> dict[str, Any]:
+        plan, array = self._plan, trial.scene.array
+        result, seconds = self._solve(trial, recipe)
+        row = measure.reported(result, seconds)
+        weights = row["weights"] = measure.weights_of(result, len(trial.x))
+        row["sinr_db"] = float(trial.scene.sinr_db(weights))
+        if "pattern" in plan.keep:
+            steering = self._remember("steering", array, lambda: array.steering(plan.azimuths), 8)
+            row["pattern"] = measure.gain_db(weights, steering)
+            for place, name in enumerate(("constraint_from", "constraint_to", "constraint_db")):
+                row[name] = [mark[place] for mark in constraint_marks(result)]
+        for name, metric in plan.metrics.items():
+            arguments = trial.arguments(metric, "metric", solution=result, weights=weights.copy())
+            try:
+                row[name] = measure.metric_value(metric.call(arguments))
+            except Exception as error:
+                raise BeamError(f"The metric {name!r} raised {_error_text(error)}") from error
+        return row
+
+
+@functools.lru_cache(maxsize=2)
+def _worker_for(pickled_plan: bytes, _run: str) -> Worker:
+    return Worker(cloudpickle.loads(pickled_plan))
+
+
+def run_remotely(pickled_plan: bytes, run: str, cells: Cells) -> Batch:
+    """What another process is asked to do. It keeps its `Worker` for the length of a `run`."""
+    with _ONE_BATCH_AT_A_TIME:
+        return _worker_for(pickled_plan, run).run(cells)

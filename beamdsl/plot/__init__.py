@@ -1,0 +1,13 @@
+"""Matplotlib figures of sweeps and of single solutions.
+
+Each function draws on the axes that it is given, or on a new figure, and returns the axes.
+Results may first be narrowed with `.sel()`.
+"""
+
+from beamdsl.plot._constellation import constellation
+from beamdsl.plot._curves import metric, sinr, timing
+from beamdsl.plot._distributions import eigenvalue_ratio
+from beamdsl.plot._overview import overview
+from beamdsl.plot._pattern import pattern
+
+__all__ = ["constellation", "eigenvalue_ratio", "metric", "overview", "pattern", "sinr", "timing"]

@@ -1,0 +1,64 @@
+"""The figure that suits a set of results, chosen from what they hold."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from beamdsl._sweep.summary import numeric_variable, sweep_results
+from beamdsl.plot._curves import natural_axis, sinr, timing
+from beamdsl.plot._pattern import pattern
+
+_MOST_LINES = 8
+_MOST_PANELS = 9
+
+
+def _panels(results: xr.Dataset, along: str | None, average: str) -> Iterator[Callable[..., Axes]]:
+    grid = numeric_variable(results, "sinr_db")
+    along = along or natural_axis(grid)
+    others = [dim for dim in grid.dims if dim not in (along, "method", "trial")]
+    methods = grid.sizes.get("method", 1) if along != "method" else 1
+    if methods * math.prod(grid.sizes[dim] for dim in others) <= _MOST_LINES:
+        others = []
+    places = list(itertools.product(*(range(grid.sizes[dim]) for dim in others)))
+    step = max((len(places) - 1) / (_MOST_PANELS - 1), 1)  # Of many, an even spread.
+    parts = [
+        results.isel(dict(zip(others, places[round(number * step)], strict=True)))
+        for number in range(min(len(places), _MOST_PANELS))
+    ]
+    for part in parts:
+        yield partial(sinr, part, along=along, average=average)
+    if "solve_seconds" in results:
+        yield partial(timing, parts[-1], along=along)
+    if "pattern" in results:
+        last = {dim: -1 for dim in parts[-1]["sinr_db"].dims if dim not in ("method", "trial")}
+        yield partial(pattern, parts[-1].isel(last))
+
+
+def overview(
+    results: xr.Dataset,
+    figure: Figure | None = None,
+    *,
+    along: str | None = None,
+    average: str = "db",
+) -> list[Axes]:
+    """What `beamdsl plot` draws: the SINR `along` an axis, the time, and any kept pattern.
+
+    A large grid gets up to nine panels of SINR. The titles say which part each panel shows.
+    """
+    panels = list(_panels(sweep_results(results), along, average))
+    columns = 2 if len(panels) == 4 else min(len(panels), 3)
+    rows = math.ceil(len(panels) / columns)
+    canvas: Any = figure
+    if canvas is None:
+        from matplotlib import pyplot
+
+        canvas = pyplot.figure()
+    canvas.set_size_inches(5.4 * columns, 4.3 * rows)
+    canvas.set_layout_engine("constrained")
+    return [draw(canvas.add_subplot(rows, columns, at + 1)) for at, draw in enumerate(panels)]
