@@ -5,7 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 from beamdsl._arrays import UCA, ULA, URA, Array, MeasuredArray
 from beamdsl._errors import BeamError, BeamWarning, InfeasibleError, InputError, SolverError
+from beamdsl._methods.blind import blind
+from beamdsl._methods.separation import SeparatedSource, separate
+from beamdsl._model.beam import Beam
+from beamdsl._model.model import Model, minimize, trace_norm
+from beamdsl._model.solution import Solution
 from beamdsl._scenes import FM, PSK, QAM, QPSK, Echo, Gaussian, Scene, Tone, Waveform
+from beamdsl._specs.base import Constraint, Objective
+from beamdsl._specs.equalities import Linear, LookDirection, Nulls, Orthogonal, SignalSubspace
+from beamdsl._specs.magnitudes import Magnitude, MaxMagnitude
+from beamdsl._specs.masks import SectorNull, Sidelobes, WhiteNoiseGain
+from beamdsl._specs.objectives import ConstantModulus, OutputPower, ResponsePower, TraceNorm
+from beamdsl._specs.raw import PicosConstraint, PicosTerm
 
 if TYPE_CHECKING:
     from beamdsl import plot

@@ -50,7 +50,7 @@ def as_samples(x: Any, array: SensorArray | None = None) -> Complex:
     if array is not None:
         check_sensor_count(matrix, check_array(array).sensors)
     samples = np.ascontiguousarray(matrix, dtype=np.complex128)
-    check_values(samples)
+    _check_values(samples)
     if array is None and len(matrix) > matrix.shape[1] and "sensor" not in getattr(x, "dims", ()):
         warn(
             f"The samples have more rows than columns, and are taken as {len(matrix)} sensors × "
@@ -62,12 +62,7 @@ def as_samples(x: Any, array: SensorArray | None = None) -> Complex:
     return samples
 
 
-def check_values(samples: Complex, first_sample: int = 0) -> None:
-    parts = samples.view(np.float64).ravel()
-    # One pass finds every fault. Unlike a BLAS product, it wakes no threads.
-    power = np.einsum("i,i", parts, parts) / samples.size
-    if _POWER_RANGE[0] < power < _POWER_RANGE[1]:
-        return
+def check_finite(samples: NDArray[Any], first_sample: int = 0) -> None:
     faulty = ~np.isfinite(samples)
     if faulty.any():
         sample, sensor = np.argwhere(faulty.T)[0]
@@ -77,6 +72,15 @@ def check_values(samples: Complex, first_sample: int = 0) -> None:
             f"at sensor {sensor}, sample {first_sample + sample} (counting from 0), is {kind}. "
             "Remove those samples, or that sensor."
         )
+
+
+def _check_values(samples: Complex) -> None:
+    parts = samples.view(np.float64).ravel()
+    # One pass finds every fault. Unlike a BLAS product, it wakes no threads.
+    power = np.einsum("i,i", parts, parts) / samples.size
+    if _POWER_RANGE[0] < power < _POWER_RANGE[1]:
+        return
+    check_finite(samples)
     if not samples.any():
         raise InputError("The samples are all zeros, so there is no signal to find.")
     raise InputError(

@@ -10,6 +10,10 @@ import numpy as np
 def _comparable(item: Any) -> Hashable:
     if isinstance(item, np.ndarray):
         return item.shape, (item + 0).tobytes()  # Adding 0 turns -0.0 into 0.0.
+    if isinstance(item, Value):
+        return type(item), item._key()
+    if isinstance(item, tuple | list):
+        return tuple(map(_comparable, item))
     return item
 
 
@@ -46,7 +50,7 @@ class Value:
         """Store checked arguments while a frozen instance is being built."""
         vars(self).update(values)
 
-    def _key(self) -> tuple[Hashable, ...]:
+    def _key(self) -> Hashable:
         return tuple(_comparable(item) for item in self._fields().values())
 
     def __eq__(self, other: object) -> bool:

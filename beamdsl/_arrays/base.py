@@ -55,6 +55,11 @@ class SensorArray(Value, ABC):
         """The span of azimuths that the array can tell apart."""
 
     @property
+    def _elevation_span(self) -> tuple[float, float]:
+        """The elevations that the array can tell apart."""
+        return 0.0, 0.0
+
+    @property
     @abstractmethod
     def _resolution(self) -> float:
         """Degrees within which a pattern cannot go through more than one lobe."""

@@ -52,6 +52,13 @@ class _GeometricArray(SensorArray):
         return (-90.0, 90.0) if mirrors_front_and_back else (-180.0, 180.0)
 
     @property
+    def _elevation_span(self) -> tuple[float, float]:
+        offsets = self.coordinates - self.coordinates[0]
+        if offsets[:, 2].any():
+            return -90.0, 90.0
+        return 0.0, 90.0 if np.linalg.matrix_rank(offsets, tol=1e-9) > 1 else 0.0
+
+    @property
     def _resolution(self) -> float:
         aperture = np.linalg.norm(np.ptp(self.coordinates, axis=0))
         return float(np.degrees(1 / (aperture + 1)))

@@ -147,7 +147,7 @@ class Gaussian(Source):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tone(Source):
-    """A carrier of random phase at `frequency` cycles a sample; `None` draws one for each record."""
+    """A carrier of random phase at `frequency` cycles a sample; `None` draws one each record."""
 
     frequency: float | None = None
 

@@ -1,0 +1,1 @@
+"""Methods built on models, and the baselines that they are compared with."""

@@ -1,0 +1,136 @@
+"""Find the cleanest constant-modulus source: a convex step, and then a local refinement."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from beamdsl._checks import Complex
+from beamdsl._methods.blind.whitening import Whitened
+from beamdsl._model.beam import GAUSSIAN_DISPERSION
+from beamdsl._program.program import Answer, Misfit, Program
+from beamdsl._solvers.choice import Settings, solve_program
+
+UNIT_MODULUS = Misfit(spread=1.0, level=1.0, target=1.0)
+_SCOUTING = Settings("native", tolerance=1e-2, max_iterations=150)
+_CANDIDATES = 4
+# Above this, a source might be hiding in the dimensions that were taken for noise.
+_CLEAN = 0.04
+_MOST_DISPERSION = 0.21
+# Beyond what noise explains, pulse-shaped PSK has a dispersion up to about 0.08; 16-QAM has 0.11.
+_MOST_EXCESS = 0.09
+
+
+class Found(NamedTuple):
+    """Unit `coordinates` in the leading dimensions of a `Whitened`."""
+
+    coordinates: Complex
+    dispersion: float
+
+    def weights(self, white: Whitened) -> Complex:
+        return white.basis[:, : self.coordinates.size] @ self.coordinates
+
+    def output(self, white: Whitened) -> Complex:
+        return self.coordinates.conj() @ white.samples[: self.coordinates.size]
+
+
+def convex_step(white: Whitened, size: int, settings: Settings, start: Complex | None) -> Answer:
+    """Minimise the modulus misfit over W ⪰ 0 in the `size` strongest dimensions."""
+    program = Program(white.samples[:size], UNIT_MODULUS, np.empty((size, 0), complex))
+    return solve_program(program, settings, None if start is None else white.inverse[:size] @ start)
+
+
+def refined(white: Whitened, start: Complex, size: int, steps: int = 500) -> Found:
+    """The local optimum in `size` dimensions that `start` leads to."""
+    from beamdsl._methods.blind.refine import refine
+
+    starts = np.zeros((1, size), complex)
+    starts[0, : start.size] = start[:size]
+    dispersion = refine(white.samples[:size], starts, steps, 1e-8)[0]
+    return Found(starts[0], dispersion)
+
+
+def best_candidate(white: Whitened, factor: Complex) -> Found:
+    """Refine the leading eigenvectors of factor·factorᴴ, and keep the best."""
+    from scipy.linalg.lapack import zheev
+
+    from beamdsl._methods.blind.refine import refine
+
+    powers, vectors, _ = zheev(factor @ factor.conj().T)
+    count = min(_CANDIDATES, np.count_nonzero(powers >= 0.1 * powers[-1]))
+    starts = vectors.T[: -count - 1 : -1].copy()
+    best = 0 if count == 1 else refine(white.samples[: len(factor)], starts, 60, 1e-4).argmin()
+    return refined(white, starts[best], len(factor))
+
+
+def _roughness(found: Found, count: int) -> float:
+    """How much flatter the cost is around this solution than around a clean source."""
+    unfitted = found.dispersion * (count / (count - 2 * found.coordinates.size)) ** 2
+    return 1 / max(1 - unfitted / GAUSSIAN_DISPERSION, 0.2)
+
+
+def _worth_more_dimensions(narrow: Found, wide: Found, count: int) -> bool:
+    """An F-test. Each dimension brings two real weights, whose errors cost what they seem to gain."""
+    extra, left = wide.coordinates.size - narrow.coordinates.size, count - 2 * wide.coordinates.size
+    if left < 8:
+        return False
+    gain = left * (narrow.dispersion / wide.dispersion - 1)
+    return gain > (4 * extra + 8) * (1 + 16 / left) * _roughness(wide, count)
+
+
+def _needed_dimensions(wide: Found, least: int, count: int) -> int:
+    """Leave off the trailing coordinates that are no larger than their estimation error."""
+    error = 4 * wide.dispersion / (count - 2 * wide.coordinates.size) * _roughness(wide, count) ** 2
+    worth = np.cumsum(np.abs(wide.coordinates[least - 1 :]) ** 2 - 2.5 * error)
+    return least + int(worth.argmax())
+
+
+def widened(white: Whitened, found: Found, scout: bool = False) -> Found:
+    """A better solution in more dimensions, or else `found`.
+
+    The count of signals falls short when there is no noise floor to see, as on a full array.
+    """
+    size, count = white.samples.shape
+    if found.coordinates.size == size or count < 2 * size + 8:
+        return found
+    wide = refined(white, found.coordinates, size, steps=6)
+    floor_in_doubt = size - white.signals <= 3 and found.dispersion > _CLEAN
+    if scout and (floor_in_doubt or not is_constant_modulus(white, found)):
+        scouted = best_candidate(white, convex_step(white, size, _SCOUTING, None).factor)
+        if scouted.dispersion < wide.dispersion and is_constant_modulus(white, scouted):
+            wide = scouted
+    if not _worth_more_dimensions(found, wide, count):
+        return found
+    wide = refined(white, wide.coordinates, size)
+    needed = _needed_dimensions(wide, found.coordinates.size + 1, count)
+    return refined(white, wide.coordinates, needed)
+
+
+def extract(
+    white: Whitened, settings: Settings, start: Complex | None = None
+) -> tuple[Answer, Found]:
+    """The convex step's answer, in whitened coordinates, and the source that it leads to."""
+    answer = convex_step(white, white.signals, settings, start)
+    found = best_candidate(white, answer.factor)
+    wide = widened(white, found, scout=True)
+    if wide is found:
+        return answer, found
+    answer = convex_step(white, wide.coordinates.size, settings, start)
+    return answer, min(wide, best_candidate(white, answer.factor), key=lambda f: f.dispersion)
+
+
+def chance_dispersion(size: int, count: int) -> float:
+    """Weights fitted to Gaussian noise come below this in under 1% of records (by simulation)."""
+    share = (2 * size + 1) / count
+    if share >= 1:
+        return 0.0
+    return GAUSSIAN_DISPERSION * math.exp(-2.3 * math.sqrt(share)) * (1 - share) ** 2.5
+
+
+def is_constant_modulus(white: Whitened, found: Found) -> bool:
+    size = found.coordinates.size
+    if found.dispersion > min(_MOST_DISPERSION, chance_dispersion(size, white.samples.shape[1])):
+        return False
+    floor = white.powers[min(white.signals, white.powers.size - 1) :].mean()
+    noise_share = floor * (np.abs(found.coordinates) ** 2 / white.powers[:size]).sum()
+    return bool(found.dispersion - 0.6 * noise_share < _MOST_EXCESS)

@@ -1,0 +1,56 @@
+"""Least-squares CMA on whitened samples, compiled."""
+
+import math
+
+import numpy as np
+
+from beamdsl._checks import Complex, Real
+from beamdsl._compiled import kernel
+
+# Near a source, the plain iteration only halves its error. Taking this share of w away from each
+# step keeps the fixed points and speeds it up; any share under a half is stable.
+_SHIFT = 0.45
+
+
+@kernel
+def refine(white: Complex, starts: Complex, max_steps: int, precision: float) -> Real:
+    """Move each row of `starts` to a unit vector w of locally least dispersion, and give those.
+
+    With unit covariance and unit w, the dispersion is 1/mean|y|² − 1.
+    """
+    size, count = white.shape
+    dispersions = np.empty(starts.shape[0])
+    real, imag = np.empty(count), np.empty(count)
+    following = np.empty(size, np.complex128)
+    for k in range(starts.shape[0]):
+        weights, mean = starts[k], 0.0
+        for i in range(size):
+            following[i] = weights[i]
+        for step in range(max_steps + 1):
+            length, change = 1e-300, 0.0
+            for i in range(size):
+                length += following[i].real ** 2 + following[i].imag ** 2
+            for n in range(count):
+                real[n], imag[n] = 0.0, 0.0
+            for i in range(size):
+                weight = following[i] * (1 / math.sqrt(length))
+                change += (weight - weights[i]).real ** 2 + (weight - weights[i]).imag ** 2
+                weights[i] = weight
+                for n in range(count):
+                    real[n] += weight.real * white[i, n].real + weight.imag * white[i, n].imag
+                    imag[n] += weight.real * white[i, n].imag - weight.imag * white[i, n].real
+            mean = 0.0
+            for n in range(count):
+                envelope = math.sqrt(real[n] * real[n] + imag[n] * imag[n] + 1e-300)
+                mean += envelope / count
+                real[n], imag[n] = real[n] / envelope, imag[n] / envelope
+            if step == max_steps or (step and change < precision * precision):
+                break
+            for i in range(size):
+                along, across = 0.0, 0.0
+                for n in range(count):
+                    along += white[i, n].real * real[n] + white[i, n].imag * imag[n]
+                    across += white[i, n].imag * real[n] - white[i, n].real * imag[n]
+                following[i] = complex(along / count, across / count) - _SHIFT * mean * weights[i]
+        dispersions[k] = max(1 / (mean * mean) - 1, 1e-14)
+    return dispersions

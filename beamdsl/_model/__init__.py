@@ -1,0 +1,1 @@
+"""Specs and data → program → W → weights → Solution."""

@@ -1,0 +1,69 @@
+"""Weights, and what can be done with them, whichever method found them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from beamdsl._arrays import SensorArray
+from beamdsl._checks import Complex, Real
+from beamdsl._errors import InputError
+from beamdsl._samples import check_finite, check_sensor_count, sample_matrix
+
+_PATTERN_FLOOR = 1e-40
+GAUSSIAN_DISPERSION = 4 / np.pi - 1
+
+
+def dispersion_of(output: Complex) -> float:
+    """var|y| / mean|y|²: 0 for a constant modulus, 0.27 for Gaussian noise."""
+    envelope = np.abs(output)
+    total = envelope.sum()
+    if not total:
+        return float("inf")
+    envelope -= total / envelope.size
+    return float(envelope.size * envelope.dot(envelope) / total**2)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Beam:
+    """The `weights` w of a beamformer y = wᴴx, with its output's `dispersion`."""
+
+    weights: Complex
+    dispersion: float
+    array: SensorArray | None = None
+
+    def apply(self, x: ArrayLike) -> Complex:
+        """The output y = wᴴx, shape (N,), for samples of shape (P, N)."""
+        samples = sample_matrix(x)
+        check_sensor_count(samples, self.weights.size, "the weights are for")
+        with np.errstate(invalid="ignore"):
+            output = self.weights.conj() @ samples
+        if not np.isfinite(output).all():
+            check_finite(samples)
+        return output
+
+    def pattern(
+        self, azimuths: ArrayLike, elevation: ArrayLike = 0, *, array: SensorArray | None = None
+    ) -> Real:
+        """The power gain |wᴴa|² in dB towards each direction, not normalised."""
+        array = self.array if array is None else array
+        if array is None:
+            raise InputError(
+                "A pattern needs the array, and these weights were found without one. "
+                "Pass it to solve(x, array), or here as array=."
+            )
+        if array.sensors != self.weights.size:
+            raise InputError(
+                f"The array has {array.sensors} sensors, but there are {self.weights.size} weights."
+            )
+        response = np.tensordot(self.weights.conj(), array.steering(azimuths, elevation), 1)
+        floor = _PATTERN_FLOOR * np.vdot(self.weights, self.weights).real
+        return 10 * np.log10(np.maximum(np.abs(response) ** 2, floor))
+
+    def _facts(self) -> dict[str, Any]:
+        return {"sensors": self.weights.size, "dispersion": f"{self.dispersion:.3g}"}
+
+    def __repr__(self) -> str:
+        facts = ", ".join(f"{name}={value}" for name, value in self._facts().items())
+        return f"{type(self).__name__}({facts})"

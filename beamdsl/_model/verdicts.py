@@ -1,0 +1,76 @@
+"""Refuse, or warn of, answers that are optimal but useless."""
+
+import numpy as np
+
+from beamdsl._errors import InputError, warn
+from beamdsl._model.solution import Solution
+from beamdsl._program.program import Answer, Program, squared_norms
+
+# A constant-modulus signal at an SINR of 4 dB has this dispersion.
+_NOT_CONSTANT = 0.15
+_DOUBTFUL = 0.03
+
+
+def _rms(program: Program) -> float:
+    return float(np.linalg.norm(program.samples) / np.sqrt(program.samples.size))
+
+
+def _fixes_scale(program: Program) -> bool:
+    return program.anchored or any(bounds.exact for bounds in program.bounds)
+
+
+def refuse_without_scale(program: Program) -> None:
+    if not (program.misfit.spread or program.penalty.size or program.extensions):
+        raise InputError("Every term of the objective has weight 0. Give one a positive weight.")
+    if not (program.misfit.level or _fixes_scale(program) or program.extensions):
+        raise InputError(
+            "Nothing in this model fixes the weights' scale, so its optimum is W = 0. Add "
+            "LookDirection(azimuth), or a ConstantModulus() term with a modulus."
+        )
+
+
+def refuse_zero(program: Program, answer: Answer) -> None:
+    _, level, target, constant = program.misfit
+    no_better = answer.objective >= (level * target**2 + constant) * (1 - 1e-9)
+    proven = no_better and answer.status == "optimal" and not program.extensions
+    if _fixes_scale(program) or (answer.factor.any() and not proven):
+        return
+    raise InputError(
+        f"The optimum is W = 0, so there are no weights: at the data's scale (RMS "
+        f"{_rms(program):.3g}) the penalty costs more than any output gains, or the constraints "
+        "null every signal. Use blind(), which does not depend on scale, or scale the data so "
+        "that the wanted signal has power 1."
+    )
+
+
+def warn_of_status(solution: Solution, tolerance: float) -> None:
+    if solution.gap > tolerance:
+        fix = (
+            "Raise max_iterations" if solution.status == "iteration_limit" else "Try another solver"
+        )
+        warn(
+            f"The answer is not proven optimal: {solution.solver} stopped at a relative gap of "
+            f"{solution.gap:.1e}, above the tolerance of {tolerance:g}. {fix}, or the tolerance."
+        )
+    if solution.unmet:
+        warn(
+            "W meets the constraints, but no rank-one weights were found that do: "
+            f"{'; '.join(solution.unmet)}. Ask for fewer magnitudes, or fix phases with Linear."
+        )
+
+
+def warn_of_envelope(program: Program, solution: Solution) -> None:
+    if not program.misfit.spread or solution.dispersion < _DOUBTFUL:
+        return
+    if solution.dispersion < _NOT_CONSTANT:
+        # Noise explains a rough envelope, unless W's fit comes from its other eigenvectors.
+        outputs = solution._factor.conj().T @ program.samples
+        powers = squared_norms(outputs)
+        if powers.var() / (4 * powers.mean() ** 2) > solution.dispersion / 5:
+            return
+    warn(
+        f"The weights do not give a constant-modulus output: its dispersion is "
+        f"{solution.dispersion:.2g} (0 is constant; noise gives 0.27), and λ1/λ2 is "
+        f"{solution.eigenvalue_ratio:.3g}. The program depends on the data's scale (RMS "
+        f"{_rms(program):.3g}), and suits a wanted signal of power 1. Try blind(), which does not."
+    )

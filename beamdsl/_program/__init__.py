@@ -1,0 +1,1 @@
+"""The plain numeric semidefinite program, and its changes of basis."""

@@ -1,0 +1,71 @@
+"""The sample covariance R = XXᴴ/N: its square root, its spectrum and its count of signals."""
+
+import numpy as np
+
+from beamdsl._checks import Complex, Real
+
+# Amplitudes below this share of the largest are rounding error.
+ROUNDING = 1e-13
+_BLOCK_VALUES = 2**18
+
+
+def covariance(samples: Complex) -> Complex:
+    """R, with only its lower triangle filled in."""
+    from scipy.linalg.blas import zherk
+
+    # BLAS reads the transpose in place, and so forms Rᵀ.
+    return zherk(1 / samples.shape[1], samples.T, trans=2).T
+
+
+def covariance_root(samples: Complex) -> Complex:
+    """F with FFᴴ = R. It is found by QR, which keeps the weak directions that R rounds away."""
+    sensors, count = samples.shape
+    block = max(4 * sensors, _BLOCK_VALUES // sensors)
+    triangle = np.empty((0, sensors), np.complex128)
+    for start in range(0, count, block):
+        triangle = np.linalg.qr(np.vstack([triangle, samples[:, start : start + block].T]), "r")
+    return triangle.T / np.sqrt(count)
+
+
+def spectrum(
+    samples: Complex, basis: Complex | None = None, lower: Complex | None = None
+) -> tuple[Real, Complex]:
+    """R's falling eigenvalues and their vectors, within an orthonormal basis if one is given.
+
+    Eigenvalues that are only rounding error come back as exactly 0. `lower` is
+    `covariance(samples)`, if that is at hand.
+    """
+    matrix = covariance(samples) if lower is None else lower
+    total = matrix.trace().real
+    if basis is not None:
+        from scipy.linalg.blas import zhemm
+
+        matrix = basis.conj().T @ zhemm(1.0, matrix, basis, lower=True)
+    powers, vectors = np.linalg.eigh(matrix)
+    powers, vectors = powers[::-1], vectors[:, ::-1]
+    if powers[-1] < 1e-11 * total:
+        root = covariance_root(samples)
+        vectors, amplitudes, _ = np.linalg.svd(root if basis is None else basis.conj().T @ root)
+        powers = np.zeros(len(vectors))
+        powers[: amplitudes.size] = amplitudes**2
+        powers[powers < ROUNDING**2 * total] = 0
+    return powers, vectors if basis is None else basis @ vectors
+
+
+def count_signals(powers: Real, samples: int) -> int:
+    """The count of least description length (Wax and Kailath's MDL), and at least 1."""
+    powers = powers[powers > 0]
+    sensors = powers.size
+    if sensors < 2:
+        return 1
+    return max(1, int(description_lengths(powers, samples).argmin()))
+
+
+def description_lengths(powers: Real, samples: int) -> Real:
+    """MDL's score for 0, 1, … signals, from falling, positive eigenvalues."""
+    sensors = powers.size
+    signals = np.arange(sensors)
+    rest = sensors - signals
+    rising = powers[::-1]
+    unevenness = rest * np.log(rising.cumsum()[::-1] / rest) - np.log(rising).cumsum()[::-1]
+    return samples * unevenness + 0.5 * np.log(samples) * signals * (2 * sensors - signals)

@@ -1,0 +1,122 @@
+"""The program that specs lower to and that every solver reads, and a solver's answer."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from beamdsl._checks import Complex, Real
+
+# A gap is relative to the objective, or to this share of the misfit's natural size if that is
+# more: an exact fit has objective 0, and no gap can be small beside 0.
+NEGLIGIBLE_SHARE = 1e-6
+
+
+def squared_norms(matrix: Complex) -> Real:
+    """Of each column."""
+    return (matrix.real**2 + matrix.imag**2).sum(axis=0)
+
+
+class Misfit(NamedTuple):
+    """spread·var(z) + level·(mean(z) − target)² + constant, for the output powers z.
+
+    Any sum of constant-modulus terms has this form, with level ≤ spread.
+    """
+
+    spread: float = 0.0
+    level: float = 0.0
+    target: float = 0.0
+    constant: float = 0.0
+
+    def plus(self, other: "Misfit") -> "Misfit":
+        level = self.level + other.level
+        share = other.level / level if level else 0.0
+        apart = other.target - self.target
+        return Misfit(
+            self.spread + other.spread,
+            level,
+            self.target + share * apart,
+            self.constant + other.constant + self.level * share * apart**2,
+        )
+
+    def value(self, powers: Real) -> float:
+        mean = powers.mean()
+        return float(
+            self.spread * powers.var() + self.level * (mean - self.target) ** 2 + self.constant
+        )
+
+
+class Bounds(NamedTuple):
+    """cₖᴴWcₖ ≤ limits[k] for each column cₖ, or = if `exact`; with one limit, if `summed`."""
+
+    name: str
+    columns: Complex
+    limits: Real
+    exact: bool = False
+    summed: bool = False
+    imposed: Any = slice(None)  # The columns that go to a solver; the rest check its answer.
+
+    def ratios(self, factor: Complex) -> Real:
+        """Each left side over its limit, at W = factor·factorᴴ."""
+        powers = squared_norms(factor.conj().T @ self.columns)
+        return (powers.sum(keepdims=True) if self.summed else powers) / self.limits
+
+
+class Extension(NamedTuple):
+    """A function from the PICOS expression W to a constraint, or to a term if it has a weight."""
+
+    name: str
+    build: Callable[[Any], Any]
+    weight: float | None = None
+
+
+class Program(NamedTuple):
+    """Minimise misfit(xₙᴴWxₙ) + tr(FᴴWF) over W = T Z Tᴴ, Z ⪰ 0, within the bounds.
+
+    F is `penalty` and T is `basis` (`None` for the identity). If `anchored`, T's last column meets
+    the gain constraints, the others are orthogonal to it, and Z's last diagonal entry is 1.
+    """
+
+    samples: Complex
+    misfit: Misfit
+    penalty: Complex
+    basis: Complex | None = None
+    anchored: bool = False
+    bounds: tuple[Bounds, ...] = ()
+    extensions: tuple[Extension, ...] = ()
+
+    def objective(self, factor: Complex) -> float:
+        """At W = factor·factorᴴ, without the terms among the extensions."""
+        adjoint = factor.conj().T
+        misfit = self.misfit.value(squared_norms(adjoint @ self.samples))
+        return misfit + float(squared_norms(adjoint @ self.penalty).sum())
+
+    def gain(self, vectors: Complex) -> Any:
+        """The last coordinate of each column: dividing by it meets the gain constraints."""
+        assert self.basis is not None
+        anchor = self.basis[:, -1]
+        return anchor.conj() @ vectors / np.vdot(anchor, anchor).real
+
+    def negligible(self, mean_power: float) -> float:
+        """The smallest objective that a gap is relative to."""
+        spread, _, target, _ = self.misfit
+        floor = NEGLIGIBLE_SHARE * spread * max(target, mean_power) ** 2
+        if self.anchored and not target:  # The output may vanish, down to rounding error.
+            assert self.basis is not None
+            rounding = 1e-20 * np.vdot(self.basis[:, -1], self.basis[:, -1]).real
+            power = np.vdot(self.samples, self.samples).real / self.samples.shape[1]
+            floor += spread * (rounding * power) ** 2
+            floor += rounding * np.vdot(self.penalty, self.penalty).real
+        return max(float(floor), 1e-300)
+
+
+class Answer(NamedTuple):
+    """W = factor·factorᴴ, and what is known of it."""
+
+    factor: Complex
+    objective: float
+    gap: float
+    status: str
+    solver: str
+    iterations: int
+    dual: Real | None = None

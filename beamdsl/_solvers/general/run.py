@@ -1,0 +1,145 @@
+"""Run a solver through PICOS, and judge what it returns."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import picos
+
+from beamdsl._errors import InfeasibleError, InputError, SolverError
+from beamdsl._program.program import Answer, Bounds, Program, squared_norms
+from beamdsl._solvers.availability import require
+from beamdsl._solvers.general.problem import LiftedProblem
+
+_DEFAULT_ITERATIONS = 150
+_BETWEEN_GRID_POINTS = 10 ** (0.05 / 10)
+_MOST_SOLVES = 6
+
+
+def _report(problem: LiftedProblem) -> tuple[float, int]:
+    """The distance to the solver's own dual bound, with its infeasibility; and its iterations."""
+    solution = problem.last_solution
+    info = solution.info or {}
+    if result := info.get("qics_info"):
+        primal, dual, iterations = result["p_obj"], result["d_obj"], result["num_iter"]
+        residuals = [result["p_feas"], result["d_feas"]]
+    elif result := info.get("cvxopt_sol"):
+        primal, dual = result["primal objective"], result["dual objective"]
+        residuals = [result["primal infeasibility"], result["dual infeasibility"]]
+        iterations = result["iterations"]
+    elif solution.solver == "mosek" and solution.primalStatus == solution.dualStatus == "optimal":
+        import mosek
+
+        task = problem.strategy.solver.internal_problem()
+        primal, dual = task.getprimalobj(mosek.soltype.itr), task.getdualobj(mosek.soltype.itr)
+        residuals, iterations = [0.0], task.getintinf(mosek.iinfitem.intpnt_iter)
+    else:
+        return math.inf, 0
+    if primal is None or dual is None or None in residuals:
+        return math.inf, iterations
+    return abs(primal - dual) + max(residuals) * max(abs(primal), abs(dual)), iterations
+
+
+def read_answer(problem: LiftedProblem, tolerance: float) -> Answer:
+    """The answer in a problem that has been solved."""
+    solution, program = problem.last_solution, problem.program
+    if solution is None:
+        raise InputError("The problem has not been solved yet. Call problem.solve() first.")
+    if solution.problemStatus == "infeasible":
+        parts = dict.fromkeys(part.name for part in program.bounds)
+        parts |= dict.fromkeys(part.name for part in program.extensions if part.weight is None)
+        others = " along with the linear equalities" if program.basis is not None else ""
+        raise InfeasibleError(
+            f"No weights can meet {' and '.join(parts) or 'the added constraints'}{others}. "
+            "Ease a level, make a masked sector narrower, or use more sensors."
+        )
+    if solution.problemStatus == "unbounded":
+        raise SolverError("The objective has no lower bound. Check the terms that you added.")
+    if not problem.Z.valued or not np.isfinite(problem.Z.np).all():
+        raise SolverError(f"{solution.solver} found no answer. Try another solver.")
+    factor = problem.factor()
+    reached = problem.objective.function.value * problem.unit
+    objective = reached
+    if problem.objective.function is problem.own_objective:
+        objective = program.objective(factor)
+        objective += sum(weight * term.value for weight, term in problem.extra_terms)
+    distance, iterations = _report(problem)
+    bound = reached - distance * problem.unit
+    if not problem.extra_terms and problem.objective.function is problem.own_objective:
+        bound = max(bound, program.misfit.constant)
+    mean_power = squared_norms(factor.conj().T @ program.samples).mean()
+    gap = abs(objective - bound) / max(abs(objective), program.negligible(mean_power))
+    status = "optimal" if gap <= tolerance else "unproven"
+    return Answer(factor, objective, gap, status, solution.solver.lower(), iterations)
+
+
+def _run(problem: LiftedProblem, solver: str, accuracy: float, iterations: int) -> None:
+    # Solvers overflow harmlessly on their way out of a hard problem; the gap tells the story.
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        try:
+            problem.solve(
+                solver=solver,
+                primals=None,
+                duals=False,
+                max_iterations=iterations,
+                abs_ipm_opt_tol=accuracy,
+                rel_ipm_opt_tol=accuracy,
+                rel_prim_fsb_tol=accuracy,
+                rel_dual_fsb_tol=accuracy,
+            )
+        except (ArithmeticError, ValueError, picos.SolutionFailure) as error:
+            raise SolverError(
+                f"{solver} broke down ({type(error).__name__}: {error}). Try another solver, "
+                "or ease a constraint that can only just be met."
+            ) from error
+
+
+def _with_violations(bounds: Bounds, answer: Answer) -> Bounds:
+    """The bounds, with the peaks that rose between their grid points imposed too."""
+    ratios = np.pad(bounds.ratios(answer.factor), 1)
+    is_peak = ratios[1:-1] >= np.maximum(np.maximum(ratios[:-2], ratios[2:]), _BETWEEN_GRID_POINTS)
+    imposed = np.arange(bounds.limits.size)[bounds.imposed]
+    added = np.setdiff1d(np.flatnonzero(is_peak), imposed)
+    return bounds._replace(imposed=np.union1d(imposed, added)) if added.size else bounds
+
+
+def solve_with_picos(
+    program: Program, solver: str, tolerance: float, max_iterations: int | None
+) -> Answer:
+    require(solver)
+    limit = max_iterations or _DEFAULT_ITERATIONS
+    accuracy, unit = min(1e-8, tolerance / 100), None
+    best: Answer | None = None
+    for attempt in range(_MOST_SOLVES):
+        problem = LiftedProblem(program, unit)
+        try:
+            _run(problem, solver, accuracy, limit)
+            answer = read_answer(problem, tolerance)
+        except (SolverError, InfeasibleError) as error:
+            if best is not None:
+                break
+            if attempt or isinstance(error, InfeasibleError):
+                raise
+            accuracy *= 30  # Most breakdowns come from chasing the last digits.
+            continue
+        if answer.iterations >= limit and answer.status != "optimal":
+            answer = answer._replace(status="iteration_limit")
+            return answer if best is None else best
+        bounds = tuple(_with_violations(bounds, answer) for bounds in program.bounds)
+        if any(new is not old for new, old in zip(bounds, program.bounds, strict=True)):
+            if attempt < _MOST_SOLVES - 1:
+                program, best = program._replace(bounds=bounds), None
+                continue
+        if best is not None and answer.gap >= best.gap:
+            break
+        best = answer
+        if answer.status == "optimal":
+            break
+        # The solvers' gaps are absolute below 1, so count a small objective in smaller units.
+        mean_power = squared_norms(answer.factor.conj().T @ program.samples).mean()
+        unit = max(abs(answer.objective), program.negligible(mean_power))
+    if best is None:
+        raise SolverError(f"{solver} found no answer. Try another solver.")
+    return best

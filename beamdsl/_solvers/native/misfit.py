@@ -1,0 +1,86 @@
+"""The objective as a function of the output powers z: its slopes, its dual, its line search."""
+
+import math
+
+from beamdsl._checks import Real
+from beamdsl._compiled import inner
+from beamdsl._program.program import Misfit
+
+
+@inner
+def evaluate(
+    misfit: Misfit, powers: Real, count: int, tilt: float, slopes: Real
+) -> tuple[float, float, float]:
+    """The misfit, the penalty and mean(z). slopes ← the derivative by each z, less tilt/N."""
+    mean = 0.0
+    for n in range(count):
+        mean += powers[n]
+    mean /= count
+    excess = mean - misfit.target
+    gain, common = 2 * misfit.spread / count, (2 * misfit.level * excess - tilt) / count
+    squares = 0.0
+    for n in range(count):
+        deviation = powers[n] - mean
+        squares += deviation * deviation
+        slopes[n] = gain * deviation + common
+    penalty = 0.0
+    for n in range(count, powers.size):
+        penalty += powers[n]
+        slopes[n] = 1.0
+    return misfit.spread * squares / count + misfit.level * excess * excess, penalty, mean
+
+
+@inner
+def conjugate(misfit: Misfit, dual: Real, count: int) -> float:
+    """The misfit's convex conjugate at y. If the level is free, y must sum to 0."""
+    total = 0.0
+    for n in range(count):
+        total += dual[n]
+    squares = 0.0
+    for n in range(count):
+        squares += (dual[n] - total / count) * (dual[n] - total / count)
+    value = 0.0
+    if misfit.spread > 0:
+        value += count * squares / (4 * misfit.spread)
+    if misfit.level > 0:
+        value += total * (misfit.target + total / (4 * misfit.level))
+    return value
+
+
+@inner
+def exact_step(misfit: Misfit, count: int, slopes: Real, linear: Real, square: Real) -> float:
+    """The step t that minimises the objective along z + t·linear + t²·square: a quartic."""
+    first, second = 0.0, 0.0
+    for n in range(slopes.size):
+        first += slopes[n] * linear[n]
+        second += slopes[n] * square[n]
+    sum_l, sum_s, sum_ll, sum_ls, sum_ss = 0.0, 0.0, 0.0, 0.0, 0.0
+    for n in range(count):
+        sum_l += linear[n]
+        sum_s += square[n]
+        sum_ll += linear[n] * linear[n]
+        sum_ls += linear[n] * square[n]
+        sum_ss += square[n] * square[n]
+    each, mean = misfit.spread / count, (misfit.spread - misfit.level) / (count * count)
+    second += each * sum_ll - mean * sum_l * sum_l
+    third = 2 * (each * sum_ls - mean * sum_l * sum_s)
+    fourth = each * sum_ss - mean * sum_s * sum_s
+    if first > 0 or (first == 0 and second >= 0):
+        return 0.0
+    # Newton's method on the derivative, kept within a bracket.
+    low, high, step = 0.0, math.inf, 1.0
+    for _ in range(200):
+        slope = first + step * (2 * second + step * (3 * third + step * 4 * fourth))
+        curvature = 2 * second + step * (6 * third + step * 12 * fourth)
+        if slope < 0:
+            low = step
+        else:
+            high = step
+        newton = step - slope / curvature
+        if curvature > 0 and abs(newton - step) < 1e-4 * step:
+            return newton
+        if curvature > 0 and low < newton < min(high, 16 * step):
+            step = newton
+        else:
+            step = 4 * step if high == math.inf else 0.5 * (low + high)
+    return 0.0

@@ -1,0 +1,1 @@
+"""What users declare. Each spec checks, prints and lowers itself."""

@@ -1,0 +1,75 @@
+"""A program in the making, which each spec adds itself to."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from beamdsl._arrays import SensorArray
+from beamdsl._checks import Complex
+from beamdsl._errors import InputError
+from beamdsl._program.equalities import Equality, allowed_basis
+from beamdsl._program.program import Bounds, Extension, Misfit, Program
+
+
+class Draft:
+    def __init__(self, samples: Complex, array: SensorArray | None) -> None:
+        self._samples = samples
+        self.array = array
+        self.sensors = len(samples)
+        self.depends_on_samples = False
+        self.spec: object = None  # The one being lowered, as the user wrote it, for messages.
+        self.misfit = Misfit()
+        self.penalties: list[Complex] = []
+        self.equalities: list[Equality] = []
+        self.bounds: list[Bounds] = []
+        self.extensions: list[Extension] = []
+        self.looks: list[tuple[float, float, complex]] = []  # Azimuth, elevation, gain.
+        self._waiting: list[tuple[object, Callable[[Draft], None]]] = []
+
+    @property
+    def samples(self) -> Complex:
+        self.depends_on_samples = True
+        view = self._samples.view()
+        view.flags.writeable = False
+        return view
+
+    def needed_array(self) -> SensorArray:
+        if self.array is None:
+            raise InputError(
+                f"{self.spec!r} names a direction, so it needs the array. "
+                f"Pass one, as in solve(x, ULA({self.sensors}))."
+            )
+        return self.array
+
+    def fitting(self, columns: Complex) -> Complex:
+        """`columns`, once it is known to have a row for each sensor."""
+        if len(columns) != self.sensors:
+            fix = " Transpose it." if columns.shape[1] == self.sensors else ""
+            raise InputError(
+                f"The matrix of {self.spec!r} has {len(columns)} rows, but needs one for each of "
+                f"the {self.sensors} sensors.{fix}"
+            )
+        return columns
+
+    def require(self, columns: Complex, values: Complex | None = None) -> None:
+        """columnsᴴ·w = values, or 0."""
+        if columns.shape[1]:
+            values = np.zeros(columns.shape[1], complex) if values is None else values
+            self.equalities.append(Equality(self.spec, self.fitting(columns), values))
+
+    def after_looks(self, lower: Callable[["Draft"], None]) -> None:
+        """Put off a spec's lowering until every look direction is known."""
+        self._waiting.append((self.spec, lower))
+
+    def finish(self) -> Program:
+        for self.spec, lower in self._waiting:  # noqa: B020
+            lower(self)
+        penalty = np.concatenate([np.empty((self.sensors, 0), complex), *self.penalties], axis=1)
+        return Program(
+            self._samples,
+            self.misfit,
+            np.ascontiguousarray(penalty),
+            *allowed_basis(self.equalities),
+            tuple(self.bounds),
+            tuple(self.extensions),
+        )

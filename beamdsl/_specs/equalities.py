@@ -1,0 +1,159 @@
+"""Linear equalities on the weights: eqs. 9 to 13 of the paper."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from beamdsl._checks import (
+    Complex,
+    complex_array,
+    complex_number,
+    real_array,
+    real_number,
+    whole_number,
+)
+from beamdsl._errors import InputError
+from beamdsl._program.covariance import count_signals, spectrum
+from beamdsl._specs.base import Constraint, as_columns, shape_text
+from beamdsl._specs.draft import Draft
+from beamdsl._value import number_text
+
+
+def _response_text(azimuth: float, elevation: float) -> str:
+    raised = f", {number_text(elevation)}°" if elevation else ""
+    return f"wᴴa({number_text(azimuth)}°{raised})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LookDirection(Constraint):
+    """wᴴa(azimuth) = gain (eq. 10). It fixes the weights' scale and phase."""
+
+    azimuth: float
+    gain: complex = 1
+    _: KW_ONLY
+    elevation: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._set(
+            azimuth=real_number("azimuth", self.azimuth),
+            gain=complex_number("gain", self.gain),
+            elevation=real_number("elevation", self.elevation),
+        )
+
+    def _lower(self, draft: Draft) -> None:
+        steering = draft.needed_array().steering([self.azimuth], self.elevation)
+        draft.require(steering, np.array([self.gain.conjugate()]))
+        if self.gain:
+            draft.looks.append((self.azimuth, self.elevation, self.gain))
+
+    def __str__(self) -> str:
+        return f"{_response_text(self.azimuth, self.elevation)} = {number_text(self.gain)}"
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Nulls(Constraint):
+    """wᴴa(θ) = 0 at each azimuth (eq. 12). `elevation` is one angle, or one for each."""
+
+    azimuths: tuple[float, ...]
+    elevations: tuple[float, ...]
+
+    def __init__(self, *azimuths: Any, elevation: Any = 0.0) -> None:
+        angles = [a for group in azimuths for a in real_array("azimuth", group).ravel().tolist()]
+        raised = real_array("elevation", elevation).ravel().tolist()
+        if len(raised) not in (1, len(angles)):
+            raise InputError(f"Give one elevation, or one for each of the {len(angles)} nulls.")
+        elevations = raised * len(angles) if len(raised) == 1 else raised
+        self._set(azimuths=tuple(angles), elevations=tuple(elevations))
+
+    def _lower(self, draft: Draft) -> None:
+        if self.azimuths:
+            draft.require(draft.needed_array().steering(self.azimuths, self.elevations))
+
+    def __repr__(self) -> str:
+        raised = f", elevation={list(self.elevations)}" if any(self.elevations) else ""
+        return f"Nulls({', '.join(map(number_text, self.azimuths))}{raised})"
+
+    def __str__(self) -> str:
+        return " = ".join([*map(_response_text, self.azimuths, self.elevations), "0"])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Orthogonal(Constraint):
+    """wᴴB = 0 (eq. 11), for `B` of shape (P, K)."""
+
+    B: Any
+
+    def __post_init__(self) -> None:
+        self._set(B=as_columns("B", self.B))
+
+    def _lower(self, draft: Draft) -> None:
+        draft.require(self.B)
+
+    def __str__(self) -> str:
+        return f"wᴴB = 0, where B is {shape_text(self.B)}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SignalSubspace(Constraint):
+    """w lies in the span of the covariance's `rank` leading eigenvectors (eq. 13).
+
+    `None` estimates the rank by minimum description length.
+    """
+
+    rank: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.rank is not None:
+            self._set(rank=whole_number("rank", self.rank))
+
+    def _lower(self, draft: Draft) -> None:
+        if self.rank is not None and self.rank > draft.sensors:
+            raise InputError(
+                f"{self!r} asks for more dimensions than the {draft.sensors} sensors have. "
+                "Use a smaller rank, or None to estimate it."
+            )
+        samples = draft.samples
+        powers, vectors = spectrum(samples)
+        rank = self.rank or count_signals(powers, samples.shape[1])
+        draft.require(vectors[:, rank:])
+
+    def __str__(self) -> str:
+        count = "Q" if self.rank is None else self.rank
+        text = f"w ∈ span of the {count} leading eigenvector(s) of XXᴴ"
+        return text + (", with Q estimated" if self.rank is None else "")
+
+
+def one_value_each(columns: Complex, v: Any) -> Complex:
+    values = complex_array("v", v).ravel()
+    if values.size == 1:
+        values = complex_array("v", values.repeat(columns.shape[1]))
+    if values.size != columns.shape[1]:
+        raise InputError(
+            f"C is {shape_text(columns)} but v has {values.size} values. C needs a row for each "
+            "sensor, and a column for each value."
+        )
+    return values
+
+
+def values_text(columns: Complex, values: Any) -> str:
+    listed = ", ".join(map(number_text, values[:6])) + (", …" if len(values) > 6 else "")
+    return f"where C is {shape_text(columns)} and v = [{listed}]"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Linear(Constraint):
+    """wᴴC = vᴴ (eq. 9), which is Cᴴw = v, phases included. `C` has shape (P, K)."""
+
+    C: Any
+    v: Any
+
+    def __post_init__(self) -> None:
+        columns = as_columns("C", self.C)
+        self._set(C=columns, v=one_value_each(columns, self.v))
+
+    def _lower(self, draft: Draft) -> None:
+        draft.require(self.C, self.v)
+
+    def __str__(self) -> str:
+        return f"wᴴC = vᴴ, {values_text(self.C, self.v)}"

@@ -1,0 +1,165 @@
+"""Inequalities on the beam pattern, relative to the look direction's gain."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from beamdsl._arrays import wrap_degrees
+from beamdsl._checks import real_array, real_number
+from beamdsl._errors import InfeasibleError, InputError
+from beamdsl._program.program import Bounds
+from beamdsl._specs.base import Constraint
+from beamdsl._specs.draft import Draft
+from beamdsl._value import number_text
+
+# A solver gets about this many directions for each lobe, and its answer is checked on many more.
+_IMPOSED_PER_LOBE = 10
+_CHECKED_PER_IMPOSED = 12
+
+Sector = tuple[float, float]
+
+
+class _RelativeToLook(Constraint, ABC):
+    def _lower(self, draft: Draft) -> None:
+        draft.after_looks(self._lower_with_look)
+
+    def _lower_with_look(self, draft: Draft) -> None:
+        if not draft.looks:
+            raise InputError(
+                f"{self!r} is relative to the gain in the look direction, and there is none. "
+                "Add LookDirection(azimuth) to the constraints."
+            )
+        azimuth, elevation, gain = draft.looks[0]
+        self._bound(draft, azimuth, elevation, abs(gain) ** 2)
+
+    @abstractmethod
+    def _bound(self, draft: Draft, azimuth: float, elevation: float, look_power: float) -> None: ...
+
+
+def _rising(lo: float, hi: float) -> Sector:
+    """From lo, turning the positive way, to hi."""
+    return lo, lo + (360.0 if hi - lo >= 360 else (hi - lo) % 360)
+
+
+class _Mask(_RelativeToLook):
+    below_db: float
+    elevation: float | None
+
+    def _check_level(self) -> None:
+        level = real_number("below_db", self.below_db, at_least=-200)
+        if level > 0:
+            raise InputError(
+                f"below_db is a level relative to the look direction, so {level:g} would be above "
+                f"it. Use {-level:g}."
+            )
+        self._set(below_db=level)
+        if self.elevation is not None:
+            self._set(elevation=real_number("elevation", self.elevation))
+
+    @abstractmethod
+    def _sectors(self, field_of_view: Sector) -> list[Sector]: ...
+
+    def _bound(self, draft: Draft, azimuth: float, elevation: float, look_power: float) -> None:
+        array = draft.needed_array()
+        cut = elevation if self.elevation is None else self.elevation
+        for lo, hi in self._sectors(array._field_of_view):
+            if cut == elevation and self.below_db < 0 and (azimuth - lo) % 360 <= hi - lo:
+                raise InfeasibleError(
+                    f"No weights can meet {draft.spec!r} and LookDirection({azimuth:g}): the mask "
+                    f"covers {lo:g}° to {hi:g}°, which holds the look direction. "
+                    "A sector turns the positive way from its first angle to its second."
+                )
+            steps = math.ceil(_IMPOSED_PER_LOBE * ((hi - lo) / array._resolution + 1))
+            # A deep mask's ripples crowd towards its edges, so the directions do too.
+            turn = np.linspace(0, np.pi, steps * _CHECKED_PER_IMPOSED + 1 if hi > lo else 1)
+            columns = array.steering(lo + (hi - lo) * np.sin(turn / 2) ** 2, cut)
+            limits = np.full(turn.size, look_power * 10 ** (self.below_db / 10))
+            imposed = slice(None, None, _CHECKED_PER_IMPOSED)
+            draft.bounds.append(Bounds(repr(draft.spec), columns, limits, imposed=imposed))
+
+    def _text(self, where: str, lo: float, hi: float) -> str:
+        sector = f"[{number_text(lo)}°, {number_text(hi)}°]"
+        return f"|wᴴa(θ)|² / |look gain|² ≤ {number_text(self.below_db)} dB for θ {where} {sector}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SectorNull(_Mask):
+    """The pattern stays `below_db` from azimuth `lo`, turning the positive way, to `hi`.
+
+    The mask lies at the look direction's elevation, unless `elevation` is given.
+    """
+
+    lo: float
+    hi: float
+    below_db: float = -50.0
+    _: KW_ONLY
+    elevation: float | None = None
+
+    def __post_init__(self) -> None:
+        self._set(lo=real_number("lo", self.lo), hi=real_number("hi", self.hi))
+        self._check_level()
+
+    def _sectors(self, field_of_view: Sector) -> list[Sector]:
+        return [_rising(self.lo, self.hi)]
+
+    def __str__(self) -> str:
+        return self._text("∈", self.lo, self.hi)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sidelobes(_Mask):
+    """The pattern stays `below_db` everywhere `outside` the main lobe's sector (lo, hi).
+
+    An array that cannot tell front from back keeps the main lobe's mirror image too.
+    """
+
+    outside: Any
+    below_db: float = -20.0
+    _: KW_ONLY
+    elevation: float | None = None
+
+    def __post_init__(self) -> None:
+        edges = real_array("outside", self.outside)
+        if edges.shape != (2,):
+            raise InputError("outside must be the main lobe's two edges in degrees: (lo, hi).")
+        self._set(outside=tuple(edges.tolist()))
+        self._check_level()
+
+    def _sectors(self, field_of_view: Sector) -> list[Sector]:
+        lo, hi = _rising(*self.outside)
+        first, last = field_of_view
+        if last - first >= 360:
+            return [(hi, lo + 360)] if hi - lo < 360 else []
+        starts = [lo, 180 - hi] if field_of_view == (-90, 90) else [lo]
+        lobes = sorted(wrap_degrees(start) + turn for start in starts for turn in (-360, 0, 360))
+        sectors = []
+        for start in lobes:
+            if min(start, last) > first:
+                sectors.append((first, min(start, last)))
+            first = max(first, start + hi - lo)
+        return sectors
+
+    def __str__(self) -> str:
+        return self._text("∉", *self.outside)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WhiteNoiseGain(_RelativeToLook):
+    """|look gain|² / ‖w‖² is `at_least_db`. P isotropic sensors can reach 10·log₁₀ P."""
+
+    at_least_db: float
+
+    def __post_init__(self) -> None:
+        level = real_number("at_least_db", self.at_least_db, at_least=-200, at_most=200)
+        self._set(at_least_db=level)
+
+    def _bound(self, draft: Draft, azimuth: float, elevation: float, look_power: float) -> None:
+        limit = np.array([look_power / 10 ** (self.at_least_db / 10)])
+        identity = np.eye(draft.sensors, dtype=complex)
+        draft.bounds.append(Bounds(repr(draft.spec), identity, limit, summed=True))
+
+    def __str__(self) -> str:
+        return f"|look gain|² / tr(W) ≥ {number_text(self.at_least_db)} dB"

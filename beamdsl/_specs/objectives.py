@@ -1,0 +1,75 @@
+"""The terms of an objective."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from beamdsl._checks import real_number
+from beamdsl._program.covariance import covariance_root
+from beamdsl._program.program import Misfit
+from beamdsl._specs.base import Objective, as_columns, shape_text
+from beamdsl._specs.draft import Draft
+from beamdsl._value import number_text
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ConstantModulus(Objective):
+    """mean((|y|² − modulus²)²), the paper's misfit. `None` leaves the level free: var(|y|²)."""
+
+    modulus: float | None = 1.0
+
+    def __post_init__(self) -> None:
+        if self.modulus is not None:
+            self._set(modulus=real_number("modulus", self.modulus, above=1e-30, at_most=1e30))
+
+    def _lower(self, draft: Draft, weight: float) -> None:
+        if self.modulus is None:
+            term = Misfit(spread=weight)
+        else:
+            term = Misfit(spread=weight, level=weight, target=self.modulus**2)
+        draft.misfit = draft.misfit.plus(term)
+
+    def __str__(self) -> str:
+        if self.modulus is None:
+            return "varₙ(xₙᴴWxₙ)"
+        return f"(1/N) Σₙ (xₙᴴWxₙ − {number_text(self.modulus**2)})²"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TraceNorm(Objective):
+    """tr(W), the paper's stand-in for rank. It is ‖w‖², so it depends on the data's units."""
+
+    def _lower(self, draft: Draft, weight: float) -> None:
+        draft.penalties.append(math.sqrt(weight) * np.eye(draft.sensors, dtype=complex))
+
+    def __str__(self) -> str:
+        return "tr(W)"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OutputPower(Objective):
+    """mean(|y|²). With a look direction, minimising it alone is MVDR."""
+
+    def _lower(self, draft: Draft, weight: float) -> None:
+        draft.penalties.append(math.sqrt(weight) * covariance_root(draft.samples))
+
+    def __str__(self) -> str:
+        return "(1/N) Σₙ xₙᴴWxₙ"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ResponsePower(Objective):
+    """Σₖ |wᴴcₖ|² over the columns of `C` (P, K): a soft null."""
+
+    C: Any
+
+    def __post_init__(self) -> None:
+        self._set(C=as_columns("C", self.C))
+
+    def _lower(self, draft: Draft, weight: float) -> None:
+        draft.penalties.append(math.sqrt(weight) * draft.fitting(self.C))
+
+    def __str__(self) -> str:
+        return f"tr(CᴴWC)[C is {shape_text(self.C)}]"
