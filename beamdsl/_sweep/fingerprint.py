@@ -130,12 +130,12 @@ class Fingerprinter:
 
     def _function(self, function: FunctionType) -> Iterator[Any]:
         if not is_user_file(function.__code__.co_filename):
-            yield from ["library", _library_name(function)]
-            wrapped = getattr(function, "__wrapped__", None)
-            if "<locals>" in function.__qualname__ or (
-                wrapped and is_user_module(function.__module__)
-            ):
-                yield from [wrapped, *_cell_values(function)]
+            if is_user_module(function.__module__):  # A library's decorator on the user's function.
+                yield from [function.__code__.co_name, vars(function), *_cell_values(function)]
+            elif "<locals>" in function.__qualname__:
+                yield from [_library_name(function), *_cell_values(function)]
+            else:
+                yield from ["library", _library_name(function)]
             return
         self._note_module(function.__module__)
         yield from ["function", function.__code__, function.__defaults__, function.__kwdefaults__]

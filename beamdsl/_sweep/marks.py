@@ -7,7 +7,10 @@ Mark = tuple[float, float, float]
 
 
 def constraint_marks(solution: Any) -> list[Mark]:
-    """(from, to, dB) for each: a look direction is (a, a, 0) and a null is (a, a, -inf)."""
+    """(from, to, dB) for each, turning the positive way.
+
+    A look direction is (a, a, 0), and a null is (a, a, -inf).
+    """
     marks: list[Mark] = []
     for spec in getattr(getattr(solution, "model", None), "constraints", ()):
         match type(spec).__name__:
@@ -19,5 +22,5 @@ def constraint_marks(solution: Any) -> list[Mark]:
                 marks.append((spec.lo, spec.hi, spec.below_db))
             case "Sidelobes":
                 lo, hi = spec.outside
-                marks += [(-180.0, lo, spec.below_db), (hi, 180.0, spec.below_db)]
+                marks.append((hi, lo, spec.below_db))
     return marks

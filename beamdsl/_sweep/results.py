@@ -39,14 +39,12 @@ def _is_coordinate(data: Any, option: str, value: Any) -> bool:
 def _selecting_by_any_name(sel: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(sel)
     def select(self: Any, indexers: Any = None, *options: Any, **labels: Any) -> Any:
-        chosen = {
+        settings = {
             name: labels.pop(name)
             for name in ("method", "tolerance", "drop")
-            if name in labels and _is_coordinate(self, name, labels[name])
+            if name in labels and not _is_coordinate(self, name, labels[name])
         }
-        if chosen:
-            self = sel(self, chosen, drop=labels.get("drop", False))
-        return sel(self, indexers, *options, **labels)
+        return sel(self, {**(indexers or {}), **labels}, *options, **settings)
 
     return select
 

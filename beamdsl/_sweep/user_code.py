@@ -23,7 +23,7 @@ def is_user_file(filename: str) -> bool:
     """Notebook cells and the prompt, which have made-up names, count as the user's."""
     if filename.startswith("<"):
         return not filename.startswith("<frozen")
-    path = os.path.realpath(filename)
+    path = os.path.join(os.path.realpath(filename), "")  # It may be a package's own folder.
     installed = not {"site-packages", "dist-packages"}.isdisjoint(Path(path).parts)
     return not installed and not path.startswith(_LIBRARY_FOLDERS)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from beamdsl._checks import Real, real_array, real_number
@@ -96,7 +97,7 @@ class _Canvas:
             last = self.hi - (self.hi - self.lo >= 360)  # All round, the ends are one direction.
             ax.set_xticks(np.radians([at for at in range(-360, 361, 30) if self.lo <= at <= last]))
             ax.set_thetalim(np.radians(self.lo), np.radians(self.hi))
-            ax.locator_params(axis="y", nbins=4)
+            ax.set_yticks([at for at in MaxNLocator(4).tick_values(floor, top) if floor < at < top])
             ax.set_xlabel(what)
         else:
             ax.locator_params(axis="x", steps=[1, 1.5, 3, 6, 10])

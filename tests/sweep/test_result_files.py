@@ -1,0 +1,131 @@
+import json
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+import beamdsl as bd
+from beamdsl._files import replacing
+
+LABELS = st.text(st.characters(codec="utf-8", exclude_characters="\0"), max_size=6)
+
+
+@settings(max_examples=8)
+@given(st.lists(LABELS, min_size=1, max_size=3, unique=True), st.integers(0, 2))
+@example(["", "波束", "nan", " a/b ", "2024-01-01", "عربي"], 0)
+def test_load_save_load_changes_nothing(run, tmp_path_factory, labels, interferers):
+    first, second = (tmp_path_factory.mktemp("files") / "résultats.nc" for _ in "ab")
+
+    def scene(θ, sensors, flag):
+        return bd.Scene(bd.ULA(sensors), bd.QPSK(20), [bd.Gaussian(-9), bd.FM(50)][:interferers])
+
+    declared = {
+        "scene": scene,
+        "methods": dict.fromkeys(labels, lambda x: x[:, 0]),
+        "over": {"θ": labels, "sensors": [2, 3], "flag": [True], "samples": 4},
+        "trials": 1,
+        "seed": 2**100,
+        "keep": ("weights", "pattern"),
+        "azimuths": [0, 30],
+        "metrics": {"a_real": lambda: 1, "a_imag": lambda: 2},
+        "units": {"a_real": "days since 2000-01-01"},
+    }
+    returned = run(first, **declared)
+    loaded = bd.load_results(first)
+    xr.testing.assert_identical(loaded, returned)
+    bd.save_results(loaded, second)
+    again = bd.load_results(second)
+    xr.testing.assert_identical(again, loaded)
+    assert again.dtypes == loaded.dtypes == returned.dtypes
+    assert again.method.values.tolist() == again["θ"].values.tolist() == labels
+    assert int(again.attrs["seed"]) == 2**100
+    xr.testing.assert_identical(run(second, **declared), loaded)
+
+
+def test_weights_and_patterns_are_kept_when_the_sensor_count_varies(sweep_of, path):
+    sweep = sweep_of(over={"sensors": [3, 6, 4]}, keep=("weights", "pattern"))
+    sweep.run(path, progress=False)
+    stored = bd.load_results(path).sel(method="capon", sensors=4, trial=1)
+    weights = sweep.replay(1, sensors=4).solve("capon")
+    np.testing.assert_array_equal(stored.weights[:4], weights)
+    assert stored.weights[4:].isnull().all() and stored.sizes["sensor"] == 6
+    steering = np.exp(1j * np.pi * np.arange(4) * np.sin(np.radians(-40)))
+    gain = abs(np.vdot(weights, steering)) ** 2
+    assert stored.pattern.sel(azimuth=-40) == pytest.approx(10 * np.log10(gain))
+    assert stored.source_azimuth.values.tolist() == [20, -40]
+
+
+def test_the_file_explains_itself_to_plain_xarray_and_ncdump(run, path):
+    run(path, methods={"paper": bd.trace_norm()}, over={"snr_db": [10]}, keep="weights")
+    with xr.open_dataset(path) as plain:
+        assert (plain.status == "optimal").all() and plain.weights_real.dtype == float
+        for name, variable in plain.variables.items():
+            assert variable.attrs["long_name"]
+            is_text_or_index = variable.dtype.kind in "OU" or name in ("trial", "message_index")
+            assert is_text_or_index or variable.attrs["units"]
+        assert json.loads(plain.attrs["methods"]) == {"paper": str(bd.trace_norm())}
+        assert "Gaussian(-40)" in plain.attrs["scene"] and "cores" in plain.attrs["cpu"]
+        assert f"numpy {np.__version__}" in plain.attrs["versions"]
+    if shutil.which("ncdump"):
+        dump = subprocess.run(["ncdump", path], capture_output=True, check=True).stdout
+        assert b'"optimal"' in dump and b':beamdsl_format = "sweep"' in dump
+
+
+def test_one_trial_can_be_saved_alone(run, path):
+    one = run(keep="weights").sel(method="capon", snr_db=0, samples=8, trial=1)
+    bd.save_results(one, path)
+    xr.testing.assert_identical(bd.load_results(path), one)
+
+
+def test_sel_takes_method_and_tolerance_as_labels(run):
+    methods = {"nearest": lambda x, tolerance: x[:, 0], "b": lambda x: x[:, 1]}
+    results = run(methods=methods, over={"tolerance": [0.1, 0.2], "samples": [8, 16]})
+    sinr = results.sinr_db
+    for data in (sinr, np.abs(sinr), sinr.where(sinr > -99), (results[["sinr_db"]] * 1).sinr_db):
+        chosen = data.sel(method="b", tolerance=0.2, samples=8)
+        np.testing.assert_array_equal(abs(chosen), abs(sinr.values[1, 1, 0]))
+    assert results.sel(method="nearest").sinr_db.shape == (2, 2, 3)
+    assert results.sel(method="b").sel(samples=15, method="nearest").samples == 16
+    with pytest.raises(KeyError):
+        results.sel(method="misspelt")
+
+
+def test_a_solution_file_opens_with_complex_variables(path):
+    parts = {"weights_real": ("sensor", [1.0, 2.0]), "weights_imag": ("sensor", [3.0, -4.0])}
+    stamp = {"beamdsl_format": "solution", "beamdsl_format_version": 1}
+    xr.Dataset(parts, attrs=stamp).to_netcdf(path)
+    assert bd.load_results(path).weights.values.tolist() == [1 + 3j, 2 - 4j]
+
+
+def test_other_files_are_refused_with_the_cause(path):
+    with pytest.raises(bd.InputError, match="There is no file"):
+        bd.load_results(path)
+    path.write_bytes(b"\x89HDF\r\n\x1a\n" + bytes(99))
+    with pytest.raises(bd.InputError, match="not a result file"):
+        bd.load_results(path)
+    xr.Dataset(attrs={"beamdsl_format": "sweep", "beamdsl_format_version": 2}).to_netcdf(path)
+    with pytest.raises(bd.InputError, match=r"newer beamdsl.*Upgrade"):
+        bd.load_results(path)
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(run, path):
+    results = run(path)
+    content = path.read_bytes()
+    with pytest.raises(bd.InputError, match="cannot hold"):
+        bd.save_results(results.assign_attrs(note=None), path)
+    with pytest.raises(KeyboardInterrupt), replacing(path) as temporary:
+        temporary.write_text("half")
+        raise KeyboardInterrupt
+    assert path.read_bytes() == content and list(path.parent.iterdir()) == [path]
+
+
+def test_a_link_stays_a_link(path):
+    link = path.with_name("link.nc")
+    link.symlink_to(path)
+    with replacing(link) as temporary:
+        temporary.write_text("new")
+    assert link.is_symlink() and path.read_text() == "new"
