@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 
 from beamdsl._checks import Complex
-from beamdsl._samples import check_values, sample_matrix
+from beamdsl._samples import as_samples
 
 
 def numbered_samples(x: Any) -> tuple[Complex, list[int]]:
     """Checked samples, and each row's channel number in the file that it came from."""
-    samples = np.ascontiguousarray(sample_matrix(x), dtype=np.complex128)
-    check_values(samples)
+    samples = as_samples(x)
     numbers = getattr(x, "coords", {}).get("sensor")
     if numbers is not None and numbers.shape == (len(samples),) and numbers.dtype.kind in "iu":
         return samples, numbers.values.tolist()

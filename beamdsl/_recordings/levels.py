@@ -46,13 +46,11 @@ def _is_rail(values: Real, other_part_at_top: Real) -> bool:
     top = len(other_part_at_top)
     if len(levels) < 8 or top <= 2 * counts[-4:-1].max():
         return False
-    # A noise-free constellation repeats values far more than its quantisation explains ...
+    # A noise-free constellation repeats values far more than its quantisation explains.
     step = np.diff(levels).min()
     if counts[1:-1].mean() > 1.2 + 3 * len(values) * step:
         return False
-    # ... and repeats whole points, whereas a clipped sample keeps its other part.
-    others = np.unique(np.round(other_part_at_top / span, 5))
-    if other_part_at_top.any() and len(others) < min(top / 2, 24):
+    if other_part_at_top.any() and _repeats(other_part_at_top / span, values.max() / span, step):
         return False
     # A quantised sinusoid piles up at its peak as the square root of depth; nothing smooth more.
     for near in (4, 8, min(32, len(levels) // 2)):
@@ -60,6 +58,14 @@ def _is_rail(values: Real, other_part_at_top: Real) -> bool:
         if bdtrc(top - 1, counts[-near:].sum(), expected) < 1e-4:
             return True
     return False
+
+
+def _repeats(others: Real, rail: float, step: float) -> bool:
+    """A clipped sample keeps its other part, whereas a symbol repeats whole."""
+    levels, counts = np.unique(np.round(others, 5), return_counts=True)
+    inner = counts[np.abs(levels) < 0.9 * abs(rail)]  # Both parts are clipped in the corners.
+    has_favourite = inner.max(initial=0) > 4 + inner.sum() * max(0.1, 4 * step)
+    return bool(len(levels) < min(len(others) / 2, 24) or has_favourite)
 
 
 def offset_channels(samples: Complex) -> dict[int, float]:
@@ -90,7 +96,7 @@ def _stands_out(row: Complex) -> bool:
     # A repeating sequence has a steady mean too, but as one spectral line among many.
     spectrum = np.abs(np.fft.fft(row)) ** 2
     is_peak = (spectrum > np.roll(spectrum, 1)) & (spectrum > np.roll(spectrum, -1))
-    return np.count_nonzero(is_peak[1:] & (spectrum[1:] > spectrum[0] / 6)) < 3
+    return bool(np.count_nonzero(is_peak[1:] & (spectrum[1:] > spectrum[0] / 6)) < 3)
 
 
 def _can_be_captured(samples: Complex) -> bool:

@@ -111,7 +111,7 @@ def load_recording(
         "frequency": stream.frequency,
     } | given
     recording = xr.DataArray(
-        np.require(values, np.complex64 if is_single else np.complex128, "CW"),
+        np.require(values, np.complex64 if is_single else np.complex128, ["C", "W"]),
         dims=("sensor", "sample"),
         coords={"sensor": chosen, "sample": np.arange(request.start, stop)},
         attrs={key: value for key, value in attrs.items() if value},

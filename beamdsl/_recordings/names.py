@@ -13,8 +13,8 @@ _SENSOR = {"sensor", "channel", "chan", "ch", "antenna", "ant", "element", "rece
 _TIME = {"sample", "snapshot", "time", "timestamp", "t", "date", "datetime", "second"}
 _INDEX = {"index", "idx", "n", "k", "no", "nr", "row", "id", "unnamed"}
 _RATE = ("samplerate", "samplingrate", "samprate", "samplingfrequency", "samplingfreq", "fs")
-_FREQUENCY = ("centerfrequency", "centrefrequency", "centerfreq", "centrefreq", "fc")
-_FREQUENCY += ("carrierfrequency", "frequency")
+_FREQUENCY = ["centerfrequency", "centrefrequency", "centerfreq", "centrefreq", "fc"]
+_FREQUENCY += ["carrierfrequency", "frequency"]
 
 
 def words(name: str) -> list[str]:

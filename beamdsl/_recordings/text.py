@@ -68,10 +68,14 @@ def _decimal_mark(table: Table, probe: list[Row]) -> str:
     except ValueError as error:
         cell = str(error)
         line = next(row.line for row in probe if cell in row.cells)
-        raise InputError(
-            f"{table.path}, line {line}: {cell!r} could be a decimal or a number of thousands. "
-            "Save it without thousands separators, or with more decimal places."
-        ) from None
+        raise _thousands_or_decimal(cell, line, table.path) from None
+
+
+def _thousands_or_decimal(cell: str, line: int, path: Path) -> InputError:
+    return InputError(
+        f"{path}, line {line}: {cell!r} could be a decimal or a number of thousands. "
+        "Save it without thousands separators, or with more decimal places."
+    )
 
 
 def _parse(cell: str, line: int, decimal: str, path: Path) -> complex:
@@ -80,6 +84,8 @@ def _parse(cell: str, line: int, decimal: str, path: Path) -> complex:
     except ValueError:
         problem = f"{reprlib.repr(cell)} is not a number" if cell else "a value is missing"
         if text_cells.is_number(cell):
+            if not decimal:
+                raise _thousands_or_decimal(cell, line, path) from None
             problem += f" with the decimal mark {decimal!r} that the other values have"
         raise InputError(f"{path}, line {line}: {problem}. Mend or remove that row.") from None
 

@@ -14,8 +14,8 @@ _BOMS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-# Typographic minus signs and spaces; stray byte-order marks and end-of-file marks.
-PLAIN = str.maketrans("−–\xa0\u202f\u2009", "--   ", "\ufeff\u200b\x1a")
+# Typographic minus signs; stray byte-order marks, zero-width spaces and end-of-file marks.
+PLAIN = str.maketrans("−–", "--", "\ufeff\u200b\x1a")
 
 _DIGITS = r"(?:[0-9]+(?:[.,'’][0-9]+| [0-9]{3}(?![0-9]))*\.?|[.,][0-9]+)"
 _UNSIGNED = rf"(?:{_DIGITS}(?:[ed][+-]?[0-9]+)?|nan|inf(?:inity)?)"
@@ -48,7 +48,7 @@ def looks_like_text(head: bytes) -> bool:
     if re.search(r"[\x00-\x08\x0e-\x19]", text):
         return False
     # Quiet 8-bit I/Q has no control characters either, but it has few digits or letters.
-    return len(re.findall(r"[0-9A-Za-z\s,;.+-]", text)) > 0.6 * len(text)
+    return len(re.findall(r'[0-9A-Za-z\s,;|."()+-]', text)) > 0.6 * len(text)
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -93,6 +93,10 @@ def _real(text: str, decimal: str) -> float:
 
 def number(cell: str, decimal: str) -> complex:
     """The value of a cell, or a ValueError."""
+    if not decimal:
+        if _MARK_OR_GROUP.fullmatch(cell):
+            raise ValueError(cell)
+        decimal = "," if "," in cell else "."
     if decimal == "." and "_" not in cell and cell[-1:].isdigit():
         try:
             return float(cell)
@@ -123,7 +127,10 @@ def separator_of(lines: Sequence[str]) -> str:
 
 
 def decimal_mark(columns: Iterable[Sequence[str]], separator: str) -> str:
-    """The point or the comma. Raises a ValueError with the cell if thousands may be meant."""
+    """The point, the comma, or "" if nothing tells yet.
+
+    Raises a ValueError with the cell if thousands may be meant.
+    """
     votes: Counter[str] = Counter()
     unsure = doubtful = None
     for column in columns:
@@ -141,4 +148,6 @@ def decimal_mark(columns: Iterable[Sequence[str]], separator: str) -> str:
         return votes.most_common(1)[0][0]
     if doubtful and ("," in doubtful or separator == ";"):
         raise ValueError(doubtful)
+    if unsure is None and separator == ";":
+        return ""
     return "," if unsure and "," in unsure else "."

@@ -1,5 +1,6 @@
 """Decide which columns of a table are channels, and which only count rows or tell the time."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -47,7 +48,18 @@ def channel_columns(
     if not channels:
         raise InputError(f"{path} has only an index or time column, and no samples.")
     _warn_of_unused(labels, columns, channels, rest, path)
-    return channels
+    return _in_numbered_order(channels, labels)
+
+
+def _in_numbered_order(
+    channels: list[tuple[int, ...]], labels: Sequence[str]
+) -> list[tuple[int, ...]]:
+    """Names that differ only in one number, such as ch2 and ch10, give the channels' order."""
+    split = [re.split(r"([0-9]{1,9})", labels[channel[0]]) for channel in channels]
+    if any(len(parts) != 3 or parts[::2] != split[0][::2] for parts in split):
+        return channels
+    numbers = [int(parts[1]) for parts in split]
+    return [channel for _, channel in sorted(zip(numbers, channels, strict=True))]
 
 
 def _values(column: Sequence[str], decimal: str) -> np.ndarray:
@@ -66,7 +78,7 @@ def _counts(values: np.ndarray, before_the_samples: bool) -> bool:
     if not steps.size or not (steps >= 0).all() or not steps.any():
         return False
     is_even = len(values) >= 4 and np.allclose(steps, steps[0], rtol=0.01, atol=0)
-    return before_the_samples or is_even or np.count_nonzero(steps) >= 16
+    return before_the_samples or is_even or int(np.count_nonzero(steps)) >= 16
 
 
 def _warn_of_unused(

@@ -4,6 +4,7 @@ import io
 import itertools
 import re
 import reprlib
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,7 +19,8 @@ from beamdsl._recordings.text_cells import is_number
 HEAD_LINES = 2 * MAX_SENSORS + 200
 _HEAD_CHARACTERS = 1 << 20
 _LONGEST_LINE = 1 << 28
-_COMMENT = re.compile(r'\s*"?(#(?![A-Z/]+[!?0A])|%|//|!)')  # #N/A and #DIV/0! are bad values.
+# A spreadsheet's #N/A, #DIV/0! and ##### are bad values, not comments.
+_COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?]|##+"?[,;\t])|%|//|!)')
 _SUMMARY = re.compile(r"(?i)(grand |sub)?(total|sum|mean|average)s?\b")
 
 
@@ -53,7 +55,7 @@ class Table:
             with io.TextIOWrapper(file, encoding, errors="replace") as text:
                 for number, line in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1):
                     if not line.isascii() or "\x1a" in line:
-                        line = line.translate(text_cells.PLAIN)
+                        line = unicodedata.normalize("NFKC", line).translate(text_cells.PLAIN)
                     if line.strip(' \t\n,;|"'):
                         yield number, line.rstrip("\n")
 

@@ -133,8 +133,8 @@ def _only_candidate(variables: Sequence[Variable], path: Path) -> Variable:
         raise InputError(f"{path} has no matrix of samples: it holds {_listing(variables)}.")
     if all(len(_without_iq_axis(variable).long_axes) > 2 for variable in candidates):
         raise InputError(
-            f"{path} has no sensors × samples matrix: its {len(candidates)} variables "
-            f"{_listing(candidates, 3)} each have over two axes. {_RESHAPE}"
+            f"{path} has no sensors × samples matrix, only variables with three or more axes: "
+            f"{_listing(candidates, 3)}. {_RESHAPE}"
         )
     raise InputError(
         f"{path} has several arrays that could be the samples: {_listing(candidates, 20)}. "

@@ -61,7 +61,8 @@ def test_a_mislabelled_file_is_named_for_what_it_is(write, x, name, suffix, kind
 
 
 @pytest.mark.parametrize(
-    "suffix", "npy npz mat h5 nc wav csv iqf sigmf sigmf-meta cf32 bin".split()
+    "suffix",
+    ["npy", "npz", "mat", "h5", "nc", "wav", "csv", "iqf", "sigmf", "sigmf-meta", "cf32", "bin"],
 )
 def test_random_bytes(tmp_path, suffix):
     (tmp_path / f"x.{suffix}").write_bytes(np.random.default_rng(0).bytes(4096))

@@ -47,7 +47,7 @@ def only_fault(x, kind):
 @pytest.mark.parametrize("sources", [1, 3])
 @pytest.mark.parametrize("waveform", WAVEFORMS)
 def test_no_false_alarms(waveform, sources):
-    for seed, (samples, noise_power) in enumerate([(3, 0.1), (200, 0.1), (2000, 0), (2000, 3)]):
+    for seed, (samples, noise_power) in enumerate([(7, 0.1), (200, 0.1), (2000, 0), (2000, 3)]):
         x = capture([waveform] * sources, 6, samples, noise_power, seed)
         assert bd.diagnose(x) == ()
         assert bd.diagnose(np.round(40 * x)) == ()

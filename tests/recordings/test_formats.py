@@ -222,7 +222,10 @@ def test_rf64_extensible_wav(tmp_path, writers, x):
     path.write_bytes(
         b"RF64\xff\xff\xff\xffWAVEds64"
         + struct.pack("<IQQQI", 28, len(data) + 108, len(data), 300, 0)
-        + b"fmt \x28\0\0\0" + fmt + b"LIST\x03\0\0\0odd\0data\xff\xff\xff\xff" + data + b"LIST\0\0\0\0"
+        + b"fmt \x28\0\0\0" + fmt
+        + b"LIST\x03\0\0\0odd\0"
+        + b"data\xff\xff\xff\xff" + data
+        + b"LIST\0\0\0\0"
     )  # fmt: skip
     assert_array_equal(bd.load_recording(path), x)
 

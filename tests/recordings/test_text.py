@@ -1,5 +1,7 @@
 """Text as people and spreadsheets save it."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,7 +26,7 @@ IQ = table("{},{}", header="I0,Q0,I1,Q1,I2,Q2\n")
 NAMED = "a,b,c\n"
 FORMS = {
     "matlab": MATLAB,
-    "matlab display": table("   {} {:+}i", " ").replace("+", "+ ").replace(" -", " - ").replace("   - ", "  -"),
+    "matlab display": re.sub(r"(?<=\d)([+-])", r" \1 ", table("   {}{:+}i", "")),
     "plus minus": table("{}+{}j"),
     "numpy": table(" ({:.18e}{:+.18e}j)", " ", "# made by savetxt\n"),
     "octave": table(" ({},{})", "", "# name: x\n# type: complex matrix\n# rows: 40\n"),
@@ -47,6 +49,7 @@ FORMS = {
     "halves": pd.DataFrame(
         np.vstack([X.real, X.imag]).T, columns=[f"{p}(x{n})" for p in ("Re", "Im") for n in "123"]
     ).to_csv(),
+    "numbered out of order": table("{}{:+}i", header="rx1,rx10,rx2\n", x=X[[0, 2, 1]]),
     "two header rows": table("{},{}", header="A,,B,,C,\nI,Q,I,Q,I,Q\nV,V,V,V,V,V\n"),
     "counter named i": table("{},{}", header="i,I,Q,I,Q,I,Q\n", lead="{n},"),
     "index and time": table("{}{:+}i", lead="{n},{t},"),
@@ -55,7 +58,9 @@ FORMS = {
     "totals": table("{},{}", header="n,I,Q,I,Q,I,Q\n", lead="{n},") + "Total,1,2,3,4,5,6\n",
     "semicolons": "sep=;\n" + IQ.replace(",", ";").replace(".", ","),
     "complex decimal commas": MATLAB.replace(",", ";").replace(".", ","),
-    "quoted decimal commas": table('"{}"|"{}"', "|", "I|Q|I|Q|I|Q\n").replace(".", ",").replace("|", ","),
+    "quoted decimal commas": table('"{}"|"{}"', "|", "I|Q|I|Q|I|Q\n").translate(
+        str.maketrans(".|", ",,")
+    ),
     "tabs": IQ.replace(",", "\t"),
     "padded": IQ.replace(",", " ,  ").replace("\n", ",\r\n"),
     "old Mac": IQ.replace("\n", "\r"),
@@ -134,6 +139,7 @@ def with_line(text, number, line):
         (with_line(IQ, 2, "1.5,,,,,6"), "line 2: a value is missing"),
         (with_line(IQ, 2, "#N/A,2,3,4,5,6"), "line 2: '#N/A' is not a number"),
         (with_line(IQ, 9, "1,2,3,4,5,__import__('os')"), "line 9: .* is not a number"),
+        (with_line(IQ, 9, "####,2,3,4,5,6"), "line 9: '####' is not a number"),
         (with_line(IQ, 9, "overflow!"), "line 9: 'overflow!' interrupts"),
         (with_line(IQ, 9, "1,2,3,4,5,6,7"), "line 9: there are 7 values"),
         (with_line(IQ, 41, "1,2"), "line 41: there are 2 values"),
@@ -143,6 +149,7 @@ def with_line(text, number, line):
         (MATLAB.replace(".", ","), "semicolons"),
         ("I;Q\n1,234;5\n17;2,500\n3;4\n", "line .: .* could be a decimal or a number of thousands"),
         (table("{},{}", header="mag1,phase1,mag2,phase2,mag3,phase3\n"), "magnitude or phase"),
+        ("I;Q\n" + "17;5\n" * 300 + "2.500;4\n", "line 302: '2.500' could be a decimal"),
         ("I0,Q0\n", "no rows of numbers"),
         ("<html>Not found</html>", "no rows of numbers"),
     ],
