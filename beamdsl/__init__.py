@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from beamdsl._arrays import UCA, ULA, URA, Array, MeasuredArray
 from beamdsl._errors import BeamError, BeamWarning, InfeasibleError, InputError, SolverError
+from beamdsl._methods.baselines import ACMA, LCMV, LSCMA, MVDR, RLSCMA, UKFCMA
 from beamdsl._methods.blind import blind
 from beamdsl._methods.separation import SeparatedSource, separate
 from beamdsl._model.beam import Beam

@@ -1,0 +1,67 @@
+"""What the baselines share: the call, the start, and the space that the samples span."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from beamdsl._arrays import SensorArray
+from beamdsl._checks import Complex, Real
+from beamdsl._errors import SolverError
+from beamdsl._model.beam import Beam, dispersion_of
+from beamdsl._model.weights import normalised
+from beamdsl._program.covariance import spectrum
+from beamdsl._program.program import Misfit, Program
+from beamdsl._samples import as_samples
+from beamdsl._threads import one_blas_thread
+from beamdsl._value import Value
+
+# A power below this share of the total is silence, or the rounding error of single precision.
+SILENT = 1e-13
+
+
+class Baseline(Value, ABC):
+    def solve(self, x: ArrayLike, array: SensorArray | None = None) -> Beam:
+        """Find the weights for samples `x` of shape (sensors, samples)."""
+        with one_blas_thread:
+            return self._beam(as_samples(x, array), array)
+
+    @abstractmethod
+    def _beam(self, samples: Complex, array: SensorArray | None) -> Beam: ...
+
+
+class BlindBaseline(Baseline):
+    """Its weights get the scale and phase of a model that has no gain constraint."""
+
+    def _beam(self, samples: Complex, array: SensorArray | None) -> Beam:
+        heard = samples.any(axis=0)  # Padding and dropouts say nothing of the modulus.
+        live = samples if heard.all() else samples.compress(heard, axis=1)
+        weights = self._weights(live)
+        if not (np.isfinite(weights).all() and weights.any()):
+            raise SolverError(
+                f"{self!r} diverged on these samples. Try its default settings, or blind()."
+            )
+        unit_modulus = Program(live, Misfit(target=1.0), np.empty((len(samples), 0), complex))
+        weights, output = normalised(unit_modulus, weights / np.abs(weights).max())
+        output = output if live is samples else weights.conj() @ samples
+        return Beam(weights=weights, dispersion=dispersion_of(output), array=array)
+
+    @abstractmethod
+    def _weights(self, samples: Complex) -> Complex: ...
+
+
+def sensor_powers(samples: Complex) -> Real:
+    parts = samples.view(np.float64)
+    return np.einsum("pn,pn->p", parts, parts) / samples.shape[1]
+
+
+def first_live_sensor(powers: Real) -> int:
+    """The first with at least a tenth of the loudest one's amplitude."""
+    return int((powers >= 0.01 * powers.max()).argmax())
+
+
+def live_spectrum(samples: Complex) -> tuple[Real, Complex]:
+    """The covariance's falling eigenvalues and their vectors, without the silent ones."""
+    powers, vectors = spectrum(samples)
+    rank = np.count_nonzero(powers > SILENT * powers.sum())
+    return powers[:rank], vectors[:, :rank]
