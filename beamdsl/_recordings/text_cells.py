@@ -97,9 +97,12 @@ def number(cell: str, decimal: str) -> complex:
         if _MARK_OR_GROUP.fullmatch(cell):
             raise ValueError(cell)
         decimal = "," if "," in cell else "."
-    if decimal == "." and "_" not in cell and cell[-1:].isdigit():
-        try:
-            return float(cell)
+    if decimal == "." and "_" not in cell:
+        try:  # Python reads the usual spellings several times faster than the pattern does.
+            if cell[-1:].isdigit():
+                return float(cell)
+            if cell.endswith(("i", "j", "j)")) and cell.rstrip("ij)")[-1:].isdigit():
+                return complex(cell.replace("i", "j"))
         except ValueError:
             pass
     match = _match(cell)

@@ -18,10 +18,17 @@ def channel_columns(
     """For each channel, the place of its one column, or the places of its I and Q columns."""
     numeric = [p for p, column in enumerate(columns) if any(map(text_cells.is_number, column))]
     complexes = [p for p in numeric if any(map(text_cells.is_complex, columns[p]))]
+    # A counter that was stacked with the samples is written as they are: 0+0i, 1+0i, ...
+    for place in complexes[:2] + complexes[2:][-1:]:
+        stacked = _values(columns[place], decimal)
+        is_counter = names.means_index(labels[place]) or _counts(stacked.real, False)
+        if is_counter and not stacked.imag.any():
+            complexes.remove(place)
+            numeric.remove(place)
     pairs = [pair for pair in names.iq_pairs(labels) if not set(pair) & set(complexes)]
     in_pairs = {place for pair in pairs for place in pair}
     rest = [p for p in numeric if p not in in_pairs and p not in complexes]
-    values = {place: _values(columns[place], decimal) for place in rest}
+    values = {place: _values(columns[place], decimal).real for place in rest}
     first_named = min([*complexes, *in_pairs], default=0)
     # Only the outer columns can be unnamed counters; a slow signal may rise anywhere.
     rest = [
@@ -66,7 +73,7 @@ def _values(column: Sequence[str], decimal: str) -> np.ndarray:
     values = []
     for cell in column:
         try:
-            values.append(text_cells.number(cell, decimal).real)
+            values.append(text_cells.number(cell, decimal))
         except ValueError:
             continue
     return np.array(values)

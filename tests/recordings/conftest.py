@@ -73,7 +73,7 @@ def sigmf_file(path, x, datatype="cf32_le", dtype="<f4", frequency=1.24e9):
         path.write_text(recording.dumps())
         path.with_suffix(".sigmf-data").write_bytes(interleave(x, dtype).tobytes())
     else:
-        recording.tofile(path)
+        recording.archive(str(path))
 
 
 def sigmf_collection(path, x):

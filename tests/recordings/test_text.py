@@ -53,6 +53,7 @@ FORMS = {
     "two header rows": table("{},{}", header="A,,B,,C,\nI,Q,I,Q,I,Q\nV,V,V,V,V,V\n"),
     "counter named i": table("{},{}", header="i,I,Q,I,Q,I,Q\n", lead="{n},"),
     "index and time": table("{}{:+}i", lead="{n},{t},"),
+    "time as a complex column": table("{}{:+}i", lead="{t}+0i,"),
     "timestamps": table("{}{:+}i", header="when," + NAMED, lead="2024-05-01 10:00:{n:02},"),
     "title and settings": 'Roof array, run 3,,,,,\nGain,20.5,,,,\n,,,,,\n' + IQ + "\nEnd of data\n",
     "totals": table("{},{}", header="n,I,Q,I,Q,I,Q\n", lead="{n},") + "Total,1,2,3,4,5,6\n",
