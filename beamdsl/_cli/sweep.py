@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import reprlib
+import sys
 from pathlib import Path
 
 from beamdsl._cli.plot import is_ours, save_overview
@@ -53,14 +54,21 @@ def run_file(file: Path, output: Path | None, options: argparse.Namespace) -> in
         raise InputError(f"The results cannot go to {output}. Give a name such as results.nc.")
     if options.trials is not None:
         sweep = dataclasses.replace(sweep, trials=options.trials)
-    results = sweep.run(
-        output,
-        workers=-1 if options.workers is None and options.scheduler is None else options.workers,
-        scheduler=options.scheduler,
-        overwrite=options.overwrite,
-        retry_failed=options.retry_failed,
-        progress=not options.no_progress,
-    )
+    all_cores = options.workers is None and options.scheduler is None
+    try:
+        results = sweep.run(
+            output,
+            workers=-1 if all_cores else options.workers,
+            scheduler=options.scheduler,
+            overwrite=options.overwrite,
+            retry_failed=options.retry_failed,
+            progress=not options.no_progress,
+        )
+    except KeyboardInterrupt:
+        if output.exists():
+            again = "again, without --overwrite," if options.overwrite else "again"
+            print(f"The work so far is in {output}. Run this {again} to go on.", file=sys.stderr)
+        raise
     print_summary(results)
     print(f"\nResults: {output}")
     if options.no_plot:

@@ -18,6 +18,7 @@ class Batch:
     cells: Cells
     values: Values
     traceback: str = ""  # Of its first failure.
+    used_global_random: bool = False
     machine: tuple[str, str] | None = None  # The CPU and the library versions.
 
 

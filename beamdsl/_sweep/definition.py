@@ -56,7 +56,7 @@ class Definition:
             if (kind := kind_of(stored[name].values.ravel().tolist()[0])) != kind_of(values[0]):
                 return f"its axis {name!r} holds {kind}"
         if plan.azimuths is not None and not np.array_equal(stored["azimuth"], plan.azimuths):
-            return "its patterns are at other azimuths"
+            return "its patterns are at other azimuths, which azimuths= sets"
         dimensions = {"method", "trial", *(name for name in axes if stored[name].ndim)}
         for name, column in plan.columns().items():
             wanted = dimensions - {None if column.per_method else "method"} | {column.inner}

@@ -9,6 +9,7 @@ import importlib
 import importlib.util
 import inspect
 import os
+import random
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
@@ -18,6 +19,9 @@ import numpy as np
 
 from beamdsl._sweep.bytecode import names_used, steps
 from beamdsl._sweep.user_code import is_user_file, is_user_module
+
+_MAX_DEPTH = 150  # Well within Python's own limit on recursion.
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 
 def fingerprint(value: Any) -> str:
@@ -70,6 +74,8 @@ class Fingerprinter:
 
     def __init__(self) -> None:
         self.user_modules: set[str] = set()
+        self.shares_a_generator = False
+        self._depth = 0
         self._seen: dict[int, tuple[Any, str]] = {}
 
     def digest(self, value: Any) -> str:
@@ -79,8 +85,10 @@ class Fingerprinter:
             return self._seen[id(value)][1]
         self._seen[id(value)] = value, "cycle"  # Holding the value keeps its id from being reused.
         total = hashlib.blake2b(digest_size=12)
-        for part in self._parts(value):
+        self._depth += 1
+        for part in self._parts(value) if self._depth < _MAX_DEPTH else [type(value).__name__]:
             total.update((_atom(part) or "#" + self.digest(part)).encode() + b"\n")
+        self._depth -= 1
         self._seen[id(value)] = value, total.hexdigest()
         return total.hexdigest()
 
@@ -145,6 +153,7 @@ class Fingerprinter:
         used = [scope[name] for name in global_names if name in scope and name != "__file__"]
         used += [_imported_user_module(name, scope.get("__package__")) for name in imports]
         for value in [*_cell_values(function), *(function.__defaults__ or ()), *used]:
+            self.shares_a_generator |= isinstance(value, _GENERATORS)
             yield value
             yield from self._module_members(value, attributes, set())
 

@@ -42,7 +42,7 @@ def check_name(kind: str, name: Any, taken: Set[str]) -> None:
         raise InputError(
             f"Python reads the {kind} name {name!a} as {normal!a}. Spell it {normal!r}."
         )
-    if name in taken or re.fullmatch(r"p\d[\d_]*", name):
+    if name in taken:
         raise InputError(f"The {kind} name {name!r} already means something else here. Rename it.")
 
 

@@ -12,8 +12,8 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-from beamdsl._errors import InputError
-from beamdsl._sweep.fingerprint import fingerprint
+from beamdsl._errors import InputError, warn
+from beamdsl._sweep.fingerprint import Fingerprinter, fingerprint
 from beamdsl._sweep.grid import Point, point_key, point_text, storable
 from beamdsl._sweep.plan import Plan
 from beamdsl._sweep.recipe import Recipe
@@ -52,21 +52,31 @@ class Identity:
 
     def __init__(self, plan: Plan, recipe: Recipe, *, is_metric: bool = False) -> None:
         self._plan, self._recipe = plan, recipe
-        self._code = fingerprint(recipe.target)
+        walker = Fingerprinter()
+        self._code = walker.digest(recipe.target)
         self._digests: dict[str, str | None] = {}
-        self._example = None if is_metric else self._build_example()
+        self._is_metric = is_metric
+        self._example = self._build_example()
+        self._example_digest = fingerprint(self._example)
         self._has_values = not is_metric and not recipe.extras
         if self._example is not None and recipe.is_function:
             self._check_repeatable()
+        if walker.shares_a_generator:
+            warn(
+                f"A random generator from outside is used in {recipe.role}, so trials may repeat "
+                "its numbers, and cannot be replayed. Take a parameter named rng instead."
+            )
 
     def _build_example(self) -> Any:
         trial = _first_trial(self._plan)
+        if self._is_metric:
+            return None
         if self._recipe is self._plan.scene:
             return _quietly(lambda: trial.scene)
         return _quietly(lambda: trial.method(self._recipe))
 
     def _check_repeatable(self) -> None:
-        if fingerprint(self._example) == fingerprint(self._build_example()):
+        if fingerprint(self._build_example()) == self._example_digest:
             return
         self._has_values = False
         if isinstance(self._example, Value):
@@ -116,11 +126,11 @@ class Identity:
         known = stored["code"] if self._code in stored["code"] else [self._code]
         # A function may change what it uses, a cache say. It is still the same function.
         now = fingerprint(self._recipe.target)
-        return {
-            "code": list(dict.fromkeys([*known, now])),
-            "values": stored["values"] | {key: each for key, each in digests.items() if each},
-            "all_values": stored["all_values"] and complete,
-        }
+        record = {"code": list(dict.fromkeys([*known, now])), "values": {}, "all_values": False}
+        if now == self._code or fingerprint(self._build_example()) == self._example_digest:
+            record["values"] = stored["values"] | {k: each for k, each in digests.items() if each}
+            record["all_values"] = stored["all_values"] and complete
+        return record
 
     @cached_property
     def description(self) -> str:

@@ -67,7 +67,10 @@ KEPT = {
 # Rows along these dimensions differ in length from trial to trial, and are padded with NaN.
 RAGGED = ("sensor", "source_index", "constraint_index")
 
-SUMMARY_NAMES = ("average", "ci_low", "ci_high", "loss_db", "trials", "failed", "pending", "warned")
+_IN_SUMMARIES = (
+    *("average", "ci_low", "ci_high", "p5", "p50", "p95", "loss_db"),
+    *("trials", "failed", "pending", "warned", "variable", "units", "averaged_in"),
+)
 
 # The names that exist only in the file, where text and complex numbers take other forms.
 STATUS_LETTER, MESSAGE_INDEX, MESSAGE_TEXT = "status_letter", "message_index", "message_text"
@@ -75,8 +78,7 @@ STATUS_LETTER, MESSAGE_INDEX, MESSAGE_TEXT = "status_letter", "message_index", "
 
 def taken_names(keep: tuple[str, ...]) -> set[str]:
     """The names that the results use for themselves, so that an axis or a metric cannot."""
-    names = {"method", "trial", *ALWAYS, *SUMMARY_NAMES, STATUS_LETTER, MESSAGE_INDEX, MESSAGE_TEXT}
-    for kept in keep:
-        for name, column in KEPT[kept].items():
-            names |= {name, f"{name}_real", f"{name}_imag", str(column.inner)}
-    return names
+    names = {"method", "trial", *ALWAYS, *_IN_SUMMARIES, "weights_real", "weights_imag"}
+    names |= {STATUS_LETTER, MESSAGE_INDEX, MESSAGE_TEXT}
+    names |= {name for columns in KEPT.values() for name in columns}
+    return names | {str(column.inner) for kept in keep for column in KEPT[kept].values()}

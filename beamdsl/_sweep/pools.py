@@ -164,7 +164,7 @@ def lost_scheduler() -> BeamError:
     return BeamError("The Dask scheduler has gone. Start it, and run the same command to go on.")
 
 
-def open_pool(plan: Plan, workers: Any, scheduler: Any) -> Pool:
+def open_pool(plan: Plan, workers: Any, scheduler: Any, cells: int) -> Pool:
     if scheduler is not None:
         if workers is not None:
             raise InputError("Give workers or scheduler, not both: a cluster has its own workers.")
@@ -176,4 +176,4 @@ def open_pool(plan: Plan, workers: Any, scheduler: Any) -> Pool:
 
         workers = loky.cpu_count()
     count = whole_number("workers (or -1, for one on each core)", workers, at_most=_MAX_WORKERS)
-    return Pool(plan) if count == 1 else _ProcessPool(plan, count)
+    return Pool(plan) if count == 1 else _ProcessPool(plan, min(count, cells))

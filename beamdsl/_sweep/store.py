@@ -15,7 +15,7 @@ from beamdsl._sweep.netcdf import write, write_error
 _CHECKPOINT_SECONDS = 5.0
 # Rewriting a large file every few seconds would be quadratic. Waiting this many times as long as
 # the last rewrite took keeps it a fixed share of the run, and the journal covers the wait.
-_WAIT_PER_WRITE = 50
+_WAIT_PER_WRITE = 30
 
 
 class Store:

@@ -104,12 +104,14 @@ def summarize(
         real_number("A percentile", level, at_least=0, at_most=100)
         for level in (percentiles if np.iterable(percentiles) else [percentiles])
     ]
+    names = [f"p{level:g}".replace(".", "_") for level in levels]
+    if clashes := set(names) & set(values.coords):
+        raise InputError(f"The percentile {min(clashes)} has the name of an axis. Rename the axis.")
 
     mean = statistics.average(values.values, in_power)
     margin = statistics.margin(values.values, in_power, confidence)
     with np.errstate(invalid="ignore"):
         found = {"average": mean, "ci_low": mean - margin, "ci_high": mean + margin}
-        names = [f"p{level:g}".replace(".", "_") for level in levels]
         found |= zip(names, statistics.percentiles(values.values, levels), strict=True)
         if variable == "sinr_db" and "optimal_sinr_db" in results:
             # Over the same trials, or a method that fails on the hard ones could beat the optimum.

@@ -46,7 +46,9 @@ def _width(text: str) -> int:
 
 def _heading(summary: xr.Dataset) -> str:
     attrs = summary.attrs
-    heading = attrs["long_name"] + (f" in {attrs['units']}" if attrs["units"] not in "1" else "")
+    heading = attrs["long_name"]
+    if attrs["units"] not in ("", "1"):
+        heading += f" in {attrs['units']}"
     if attrs["units"] == "dB":
         heading += f", averaged in {attrs['averaged_in']}"
     if fixed := fixed_coordinates(summary):

@@ -116,7 +116,7 @@ def declared_part(table: xr.Dataset, plan: Plan) -> xr.Dataset:
         if not np.array_equal(at, np.arange(table.sizes[name])):
             table = table.isel({name: at})
         table = table.assign_coords({name: (name, labels, table[name].attrs)})
-    for dim in set(layout.RAGGED) & set(table.dims):
+    for dim in {column.inner for column in plan.columns().values()} & set(layout.RAGGED):
         padded = next(each for each in table.data_vars.values() if dim in each.dims)
         used = padded.notnull().values.reshape(-1, table.sizes[dim]).any(axis=0)
         table = table.isel({dim: slice(np.flatnonzero(used).max(initial=0) + 1)})

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import pickle
 import threading
 import time
 import traceback
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from beamdsl._errors import BeamError
@@ -45,6 +47,10 @@ def _error_text(error: BaseException) -> str:
     return text
 
 
+def _global_random_state() -> bytes:
+    return pickle.dumps(np.random.get_state())  # noqa: NPY002
+
+
 class Worker:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
@@ -64,6 +70,7 @@ class Worker:
             warnings.simplefilter("ignore", ResourceWarning)  # It comes whenever Python collects.
             self._warnings = caught
             self._limits.enter_context(threadpool_limits(1))
+            random_state = _global_random_state()
             deadline = time.monotonic() + _BATCH_SECONDS
             positions = zip(*(index.tolist() for index in grid.indices(cells)), strict=True)
             for method, *along, index in positions:
@@ -73,7 +80,8 @@ class Worker:
                 if time.monotonic() > deadline:
                     break
         values = stack_rows(self._columns, rows)
-        return Batch(cells[: len(rows)], values, self._traceback, describe_machine())
+        drew = _global_random_state() != random_state
+        return Batch(cells[: len(rows)], values, self._traceback, drew, describe_machine())
 
     def _row(self, label: str, point: Point, index: int) -> dict[str, Any]:
         self._warnings.clear()

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import EngFormatter, NullLocator
 
 from beamdsl._errors import InputError
 from beamdsl._sweep.recipe import suggestion
@@ -151,7 +151,7 @@ def timing(
     part: str = "total",
     band: str | None = "percentiles",
 ) -> Axes:
-    """The median time of a solve, on a log scale. `part` is "total", "solve" or "compile"."""
+    """The median time of a solve. `part` is "total", "solve" or "compile"."""
     if part not in ("total", "solve", "compile"):
         raise InputError(f"part must be 'total', 'solve' or 'compile', not {part!r}.")
     results = sweep_results(results)
@@ -161,6 +161,10 @@ def timing(
         results = results.assign({name: total.assign_attrs(long_name="time per solve", units="s")})
     summary = summarize(results, name)
     ax = _curves(summary, ax, along, "average" if band == "confidence" else "p50", band)
-    if (summary["p50"] > 0).any():
-        ax.set_yscale("log", nonpositive="mask")
+    low, high = ax.dataLim.intervaly
+    if low > 0 and high > 20 * low:
+        ax.set_yscale("log")
+    elif ax.get_yscale() == "linear" and high > 0:
+        ax.set_ylim(0, 1.05 * high, auto=None)
+    ax.yaxis.set_major_formatter(EngFormatter("s"))
     return ax

@@ -99,6 +99,16 @@ def test_a_bare_value_is_a_constant_and_samples_has_one():
     assert (results.samples.item(), results.sensors.item()) == (200, 3)
 
 
+@pytest.mark.parametrize("name", ["sensor", "azimuth", "scene", "p1", "values", "drop", "θ"])
+def test_natural_names_are_free_for_axes(run, path, name):
+    def scene(**axes):
+        return bd.Scene(bd.ULA(4), bd.QPSK(axes[name]))
+
+    run(path, scene=scene, over={name: [10, 20]})
+    summary = bd.summarize(run(path, scene=scene, over={name: [30, 10, 20]}))
+    assert summary.sel(**{name: 30}).trials.values.tolist() == [3, 3]
+
+
 def test_every_kind_of_callable_is_given_its_axes(run):
     def loaded(x, array, samples, /, scale, **axes):
         assert samples == x.shape[1] and set(axes) == {"snr_db"}

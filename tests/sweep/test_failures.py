@@ -59,6 +59,15 @@ def test_a_hopeless_corner_does_not_stop_the_sweep(run, path):
         run(path, **declared, over={"samples": range(1, 42)})
 
 
+def test_an_interrupted_run_goes_on_through_failures_as_before(run, path):
+    with pytest.warns(bd.BeamWarning):
+        results = run(path, methods={"good": lambda x: x[:, 0], "bad": lambda x: x[:, 99]})
+    results.status.values[1, -1, -1, -1] = "pending"
+    bd.save_results(results, path)
+    with pytest.warns(bd.BeamWarning, match="12 of 24"):
+        run(path, methods={"good": lambda x: x[:, 0], "bad": lambda x: x[:, 99]})
+
+
 def test_failed_trials_run_again_only_when_asked(run, path, tmp_path):
     licence = tmp_path / "licence"
     methods = {"a": lambda x, trial: x[:, len(licence.read_text()) if trial else 0]}

@@ -80,6 +80,13 @@ def test_randomness_that_bypasses_rng_is_refused(run):
         run(scene=lambda snr_db: random_scene(snr_db, shared))
 
 
+def test_a_method_that_bypasses_rng_draws_a_warning(run):
+    shared = np.random.default_rng(0)
+    for method in (lambda x: shared.normal(size=4), lambda x: np.random.rand(4)):  # noqa: NPY002
+        with pytest.warns(bd.BeamWarning, match="parameter named rng"):
+            run(methods={"a": method})
+
+
 def test_any_trial_can_be_replayed(sweep_of):
     methods = {"guess": lambda x, rng: rng.normal(size=len(x)), "paper": bd.trace_norm()}
     sweep = sweep_of(scene=random_scene, methods=methods, keep="weights", over={"snr_db": [10, 20]})

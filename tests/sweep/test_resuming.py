@@ -65,6 +65,22 @@ def test_a_function_that_fills_a_cache_is_still_the_same_function(run, path):
     assert run(path, methods={"a": cached}, trials=4).sizes["trial"] == 4
 
 
+def test_solves_are_not_repeated_even_by_a_method_that_counts_them(run, path):
+    solved = set()
+
+    class Counted:
+        def solve(self, x, array):
+            solved.add(x.tobytes())
+            return x[:, 0]
+
+    run(path, methods={"a": Counted()}, trials=2)
+    assert len(solved) == 8
+    run(path, methods={"a": Counted()}, trials=3)
+    solved.clear()
+    run(path, methods={"a": Counted()}, trials=4)
+    assert len(solved) == 4
+
+
 @pytest.mark.parametrize(
     ("changes", "reason"),
     [
