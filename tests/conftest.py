@@ -20,3 +20,7 @@ def recordings():
     if not folder.is_dir():
         pytest.skip("the real recordings are not in ../shared/recordings (they have no licence)")
     return folder
+
+
+def pytest_addoption(parser):
+    parser.addoption("--stress-programs", type=int, default=200, help="size of the stress run")

@@ -28,12 +28,13 @@ def covariance_root(samples: Complex) -> Complex:
 
 
 def spectrum(
-    samples: Complex, basis: Complex | None = None, lower: Complex | None = None
+    samples: Complex, basis: Complex | None = None, lower: Complex | None = None, trusted: float = 1e-11
 ) -> tuple[Real, Complex]:
     """R's falling eigenvalues and their vectors, within an orthonormal basis if one is given.
 
     Eigenvalues that are only rounding error come back as exactly 0. `lower` is
-    `covariance(samples)`, if that is at hand.
+    `covariance(samples)`, if that is at hand. If R has an eigenvalue under the share
+    `trusted` of its trace, the slower and more exact square root is used in its place.
     """
     matrix = covariance(samples) if lower is None else lower
     total = matrix.trace().real
@@ -43,7 +44,7 @@ def spectrum(
         matrix = basis.conj().T @ zhemm(1.0, matrix, basis, lower=True)
     powers, vectors = np.linalg.eigh(matrix)
     powers, vectors = powers[::-1], vectors[:, ::-1]
-    if powers[-1] < 1e-11 * total:
+    if powers[-1] < trusted * total:
         root = covariance_root(samples)
         vectors, amplitudes, _ = np.linalg.svd(root if basis is None else basis.conj().T @ root)
         powers = np.zeros(len(vectors))

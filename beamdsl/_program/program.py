@@ -45,6 +45,13 @@ class Misfit(NamedTuple):
             self.spread * powers.var() + self.level * (mean - self.target) ** 2 + self.constant
         )
 
+    def conjugate(self, dual: Real) -> float:
+        """The most that y·z − value(z) + constant can be. If the level is free, y must sum to 0."""
+        value = dual.size**2 * dual.var() / (4 * self.spread) if self.spread else 0.0
+        if self.level:
+            value += dual.sum() * (self.target + dual.sum() / (4 * self.level))
+        return float(value)
+
 
 class Bounds(NamedTuple):
     """cₖᴴWcₖ ≤ limits[k] for each column cₖ, or = if `exact`; with one limit, if `summed`."""
@@ -84,12 +91,17 @@ class Program(NamedTuple):
     anchored: bool = False
     bounds: tuple[Bounds, ...] = ()
     extensions: tuple[Extension, ...] = ()
+    power_weight: float = 0.0  # How much mean(z) has been folded into the misfit.
 
     def objective(self, factor: Complex) -> float:
         """At W = factor·factorᴴ, without the terms among the extensions."""
-        adjoint = factor.conj().T
-        misfit = self.misfit.value(squared_norms(adjoint @ self.samples))
-        return misfit + float(squared_norms(adjoint @ self.penalty).sum())
+        return self.misfit.value(self.powers_at(factor)) + self.penalty_at(factor)
+
+    def powers_at(self, factor: Complex) -> Real:
+        return squared_norms(factor.conj().T @ self.samples)
+
+    def penalty_at(self, factor: Complex) -> float:
+        return float(squared_norms(factor.conj().T @ self.penalty).sum())
 
     def gain(self, vectors: Complex) -> Any:
         """The last coordinate of each column: dividing by it meets the gain constraints."""

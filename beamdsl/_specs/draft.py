@@ -7,6 +7,7 @@ import numpy as np
 from beamdsl._arrays import SensorArray
 from beamdsl._checks import Complex
 from beamdsl._errors import InputError
+from beamdsl._program.covariance import covariance_root
 from beamdsl._program.equalities import Equality, allowed_basis
 from beamdsl._program.program import Bounds, Extension, Misfit, Program
 
@@ -19,6 +20,7 @@ class Draft:
         self.depends_on_samples = False
         self.spec: object = None  # The one being lowered, as the user wrote it, for messages.
         self.misfit = Misfit()
+        self.power_weight = 0.0
         self.penalties: list[Complex] = []
         self.equalities: list[Equality] = []
         self.bounds: list[Bounds] = []
@@ -64,6 +66,7 @@ class Draft:
     def finish(self) -> Program:
         for self.spec, lower in self._waiting:  # noqa: B020
             lower(self)
+        self._place_output_power()
         penalty = np.concatenate([np.empty((self.sensors, 0), complex), *self.penalties], axis=1)
         return Program(
             self._samples,
@@ -72,4 +75,16 @@ class Draft:
             *allowed_basis(self.equalities),
             tuple(self.bounds),
             tuple(self.extensions),
+            self.power_weight,
         )
+
+    def _place_output_power(self) -> None:
+        """Beside a modulus, a weight on mean(z) only lowers the target. Else it is a penalty."""
+        spread, level, target, constant = self.misfit
+        if self.power_weight < 2 * level * target:
+            lowered = target - self.power_weight / (2 * level)
+            constant += self.power_weight * (target + lowered) / 2
+            self.misfit = Misfit(spread, level, lowered, constant)
+        elif self.power_weight:
+            self.penalties.append(np.sqrt(self.power_weight) * covariance_root(self.samples))
+            self.power_weight = 0.0

@@ -114,7 +114,7 @@ class SignalSubspace(Constraint):
                 "Use a smaller rank, or None to estimate it."
             )
         samples = draft.samples
-        powers, vectors = spectrum(samples)
+        powers, vectors = spectrum(samples, trusted=1e-6)
         rank = self.rank or count_signals(powers, samples.shape[1])
         draft.require(vectors[:, rank:])
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from beamdsl._checks import real_number
-from beamdsl._program.covariance import covariance_root
 from beamdsl._program.program import Misfit
 from beamdsl._specs.base import Objective, as_columns, shape_text
 from beamdsl._specs.draft import Draft
@@ -53,7 +52,7 @@ class OutputPower(Objective):
     """mean(|y|²). With a look direction, minimising it alone is MVDR."""
 
     def _lower(self, draft: Draft, weight: float) -> None:
-        draft.penalties.append(math.sqrt(weight) * covariance_root(draft.samples))
+        draft.power_weight += weight
 
     def __str__(self) -> str:
         return "(1/N) Σₙ xₙᴴWxₙ"

@@ -11,7 +11,7 @@ from beamdsl._solvers.native.dense import solve
 from beamdsl._solvers.native.misfit import evaluate, exact_step
 from beamdsl._solvers.native.products import beamform, correlate
 
-_MEMORY = 6
+_MEMORY = 20
 
 
 class Task(NamedTuple):
@@ -112,7 +112,7 @@ def descend(
     gradient, scaled = np.empty_like(factor), np.empty_like(factor)
     direction = np.empty_like(factor)
     flat_gradient, flat_scaled, flat_direction = _flat(gradient), _flat(scaled), _flat(direction)
-    history = np.empty((_MEMORY, 3, flat_gradient.size))
+    history = np.empty((min(steps, _MEMORY), 3, flat_gradient.size))
     decrement = 0.0
     for taken in range(steps):
         correlate(outputs, slopes, task.columns, scratch, gradient)

@@ -1,29 +1,48 @@
-"""Run the compiled solver on a program."""
+"""Solve a program natively: by plain descent, and by multipliers where that would crawl."""
 
-import numpy as np
+import math
 
 from beamdsl._checks import Complex
-from beamdsl._program.conditioning import condition
+from beamdsl._errors import SolverError
 from beamdsl._program.program import Answer, Program
-from beamdsl._solvers.native.loop import minimise
+from beamdsl._solvers.native.gain_split import with_best_gains
+from beamdsl._solvers.native.multipliers import by_multipliers, gentle_share
+from beamdsl._solvers.native.stage import run_stage
 
-K = np.array([4, 3, 2, 1, 4, 2, 1, 0.1, 0.2, 60, 0])
+_DEFAULT_STEPS = 20_000
+_FIRST_STEPS = 150
+_LONGEST_STAGE = 2000
+_ANCHORED_STAGE = 200
+_NEARLY_EXACT_FIT = 1e-3
 
 
 def solve_natively(
     program: Program, tolerance: float, max_iterations: int | None, start: Complex | None
 ) -> Answer:
-    basis, weight = condition(program)
-    rows = np.ascontiguousarray(basis.T)
-    anchors = int(program.anchored)
-    factor = np.zeros((anchors, len(rows)), complex)
-    factor[:, -1:] = 1
-    factor, dual, bound, objective, mean, steps = minimise(
-        program.samples, program.penalty, rows, weight, tuple(program.misfit), anchors, factor,
-        np.empty(0), tolerance, program.negligible(0.0), max_iterations or 3000, K,
-    )  # fmt: skip
-    total = objective + program.misfit.constant
-    gap = max(objective - bound, 0.0) / max(total, program.negligible(mean))
+    limit = max_iterations or _DEFAULT_STEPS
+    best = run_stage(program, start, tolerance, min(limit, _FIRST_STEPS))
+    may_crawl = bool(program.penalty.size and program.misfit.spread)
+    while (gap := best.gap(program)) > tolerance and best.steps < limit:
+        if may_crawl:
+            power = max(program.misfit.target, best.mean_power)
+            share = gentle_share(program)
+            penalty = program.penalty_at(best.factor)
+            exact = best.objective - penalty < _NEARLY_EXACT_FIT * program.misfit.spread * power**2
+            if share < 0.01 and exact:
+                best, may_crawl = by_multipliers(program, best, share, tolerance, limit), False
+                continue
+        factor, steps = best.factor, min(max(best.steps, _FIRST_STEPS), _LONGEST_STAGE)
+        if program.anchored:
+            factor, steps = with_best_gains(program, factor), min(steps, _ANCHORED_STAGE)
+        stage = run_stage(program, factor, tolerance, min(steps, limit - best.steps))
+        if stage.bound < best.bound:
+            stage = stage._replace(dual=best.dual, bound=best.bound)
+        best = stage._replace(steps=best.steps + max(stage.steps, 1))
+    if math.isnan(gap):
+        raise SolverError('The native solver overflowed. Scale the data nearer to 1, or use "qics".')
     status = "optimal" if gap <= tolerance else "iteration_limit"
-    dual = dual[: program.samples.shape[1]]
-    return Answer(basis @ factor.T, total, gap, status, "native", steps % 100000, dual)
+    objective = best.objective + program.misfit.constant
+    dual = best.dual
+    if program.power_weight:
+        dual = dual - program.power_weight / dual.size
+    return Answer(best.factor, objective, gap, status, "native", best.steps, dual)

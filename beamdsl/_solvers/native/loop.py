@@ -7,11 +7,11 @@ import numpy as np
 from beamdsl._checks import Complex, Real
 from beamdsl._compiled import inner, kernel
 from beamdsl._program.program import NEGLIGIBLE_SHARE, Misfit
-from beamdsl._solvers.native.dense import cholesky, dot
+from beamdsl._solvers.native.dense import add_outer, cholesky, multiply, shifted_cholesky
 from beamdsl._solvers.native.descent import Task, descend
 from beamdsl._solvers.native.misfit import conjugate, evaluate
 from beamdsl._solvers.native.products import beamform, change_basis, weighted_gram
-from beamdsl._solvers.native.rank import orthogonalise, quadratic_form, renew
+from beamdsl._solvers.native.rank import grow, keep_living, orthogonalise
 
 
 @inner
@@ -73,6 +73,9 @@ def minimise(
     best_dual, best_bound = np.zeros(length), 0.0
     outputs = _outputs(task, factor, offsets, powers)
     fit, cost, mean = evaluate(misfit, powers, count, 0.0, slopes)
+    mean_offset = 0.0
+    for n in range(offsets.size):
+        mean_offset += offsets[n] / count
 
     # √(2·spread)·R, from weight·R + FFᴴ = I.
     curvature = weighted_gram(columns, slopes, count)
@@ -80,69 +83,70 @@ def minimise(
     for i in range(size):
         for j in range(size):
             curvature[i, j] = ((i == j) - curvature[i, j]) * (unit / weight if weight else 0.0)
+    if anchors:  # The anchor is not normalised, so its own entry needs the samples.
+        total = 0.0
+        for n in range(count):
+            total += columns[-2, n] ** 2 + columns[-1, n] ** 2
+        curvature[-1, -1] = unit * total / count
 
     triangle = np.empty((size, size), np.complex128)
-    steps, rounds, settled, tilt, shift, strictness = 0, 0, False, 0.0, 0.3, 1.0
+    image = np.empty(size, np.complex128)
+    steps, rounds, settled, tilt, strictness, thrift = 0, 0, False, 0.0, 1.0, 0.35
+    shift = 1.0 if factor.shape[0] == 0 else K[11]
     while True:
+        power = max(mean - mean_offset, 1e-300)
         scale = max(
             fit + cost + misfit.constant,
             floor,
-            NEGLIGIBLE_SHARE * misfit.spread * max(mean, misfit.target) ** 2,
+            NEGLIGIBLE_SHARE * misfit.spread * max(power, misfit.target) ** 2,
         )
-        slack = 0.35 * tolerance * scale
+        slack = thrift * tolerance * scale
         if fit + cost - best_bound <= tolerance * scale:
             break
-        lift = slack / mean if misfit.level > 0 and mean > slack else tilt
+        lift = min(slack / power, 0.3 * math.sqrt(slack * misfit.level)) if misfit.level else tilt
         shrink = min(slack / cost, 0.3 * math.sqrt(tolerance)) if cost > 0 else 0.0
         bound, matrix = _dual_point(task, slopes, lift, shrink, dual, triangle)
+        for n in range(offsets.size):
+            bound += dual[n] * offsets[n]
         if bound > best_bound:
             best_bound, best_dual, dual = bound, dual, best_dual
         if fit + cost - best_bound <= tolerance * scale or steps >= max_steps:
             break
         if settled:
             strictness *= 0.2
+            thrift *= 1.0 if math.isnan(bound) else 0.7
 
-        wanted = 0
+        room = 0
         if math.isnan(bound):
-            shift = max(shift, 1e-300)
-            while math.isnan(cholesky(matrix, 0.0, matrix, shift, task.free, triangle)):
-                shift *= 3
-                if not shift < 1e300:
-                    return factor, best_dual, best_bound, math.nan, mean, steps
-            wanted = int(K[0]) if factor.shape[0] == anchors else 1 + factor.shape[0] // 4
-        else:
-            shift = min(shift, slack / max(weight * mean + cost, slack))
+            room = int(K[0]) if factor.shape[0] == anchors else 1 + factor.shape[0] // 4
         orthogonalise(factor, anchors)
-        sweeps = int(K[1]) + (20 if settled else 0)
-        factor = renew(
-            factor, anchors, task.free, matrix, curvature, triangle, wanted, sweeps, rounds
-        )
+        factor, rank = keep_living(factor, anchors, matrix, curvature, room)
+        shift = max(shift, slack / max(weight * power + cost, slack))
+        if room and rank < size:
+            outside = matrix.copy()
+            for k in range(anchors, rank):
+                multiply(curvature, factor[k], image)
+                add_outer(outside, K[12], image)
+            shift = shifted_cholesky(outside, 0.0, outside, shift, task.free, triangle)
+            sweeps = int(K[1]) + (20 if settled else 0)
+            rank = grow(factor, anchors, rank, task.free, matrix, curvature, triangle, sweeps, rounds)
+        factor = factor[:rank]
 
-        if misfit.level == 0 and mean > 0 and misfit.spread > 0:
-            tilt = slack / mean
+        if misfit.level == 0 and misfit.spread > 0 and length - count < size:
+            tilt = slack / power
         outputs = _outputs(task, factor, offsets, powers)
         evaluate(misfit, powers, count, tilt, slopes)
-        triangles = np.empty((factor.shape[0], size, size), np.complex128)
-        extent = 0.0
-        for k in range(factor.shape[0]):
-            power = 0.0
-            for n in range(count):
-                power += outputs[2 * k, n] ** 2 + outputs[2 * k + 1, n] ** 2
-            extent += power / count
-            stiffness, margin = K[2] * unit * power / count, K[3] * shift
-            while math.isnan(
-                cholesky(matrix, stiffness, curvature, margin, task.free, triangles[k])
-            ):
-                margin = 10 * margin + 1e-300
-                if not margin < 1e300:
-                    return factor, best_dual, best_bound, math.nan, mean, steps
+        triangles = np.empty((rank, size, size), np.complex128)
+        for k in range(rank):
+            stiffness = K[2] * multiply(curvature, factor[k], image)
+            if k >= anchors:
+                add_outer(matrix, K[12], image)
+            shifted_cholesky(matrix, stiffness, curvature, K[3] * shift, task.free, triangles[k])
 
-        limit = min(
-            int(K[4] + K[5] * rounds + K[8] * rounds * rounds), int(K[9]), max_steps - steps
-        )
-        enough = strictness * K[6] * slack * slack / (misfit.spread * extent * extent + scale)
+        limit = min(int(K[4] + K[5] * rounds + K[8] * rounds * rounds), int(K[9]), max_steps - steps)
+        enough = strictness * K[6] * slack * slack / (misfit.spread * power * power + scale)
         taken, decrement = 0, 0.0
-        if factor.shape[0]:
+        if rank:
             taken, decrement = descend(
                 task, factor, triangles, outputs, powers, slopes, tilt, limit, enough
             )
@@ -150,7 +154,9 @@ def minimise(
         steps += max(taken, 1)
         rounds += 1
         fit, cost, mean = evaluate(misfit, powers, count, tilt, slopes)
+        if not fit + cost < math.inf:
+            break
         if K[10]:
             print(steps, factor.shape[0], fit, cost, shift, decrement, enough, bound)
         shift *= K[7]
-    return factor, best_dual, best_bound, fit + cost, mean, steps + 100000 * rounds
+    return factor, best_dual, best_bound, fit + cost, mean - mean_offset, steps + int(K[13]) * rounds

@@ -1,0 +1,81 @@
+"""One call of the compiled loop, from and to sensor coordinates."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import zgels
+
+from beamdsl._checks import Complex, Real
+from beamdsl._program.conditioning import condition
+from beamdsl._program.program import Program
+from beamdsl._solvers.native.loop import minimise
+
+_NO_OFFSETS = np.empty(0)
+K = np.array([3, 2, 1.5, 1, 4, 2, 1, 0.1, 0.2, 60, 0, 1e-6, 0.5, 0])
+
+
+class Progress(NamedTuple):
+    """A factor of W and its objective; a dual point and the bound that it proves."""
+
+    factor: Complex
+    objective: float
+    mean_power: float
+    dual: Real
+    bound: float
+    steps: int
+
+    def gap(self, program: Program) -> float:
+        size = max(self.objective + program.misfit.constant, program.negligible(self.mean_power))
+        return max(self.objective - self.bound, 0.0) / size
+
+
+def _start_rows(program: Program, basis: Complex, start: Complex | None) -> Complex:
+    """The start in the basis, a row for each column. With an anchor, only the first row has gain."""
+    size = basis.shape[1]
+    if start is not None and start.size and size:
+        if not program.anchored:
+            return np.ascontiguousarray(zgels(basis, start)[1][:size].T)
+        gains = program.gain(start)
+        if (length := np.linalg.norm(gains)) > 1e-6:
+            # A reflection of the columns keeps W, and gathers all the gain into the first.
+            mirror = gains.conj() / length
+            mirror[0] += np.exp(1j * np.angle(mirror[0]))
+            start = start - np.outer(start @ mirror, mirror.conj() / abs(mirror[0]))
+            start[:, 0] /= program.gain(start[:, 0])
+            start[:, 0] -= basis[:, -1]
+            rows = np.zeros((start.shape[1], size), complex)
+            if size > 1:
+                rows[:, :-1] = zgels(basis[:, :-1], start)[1][: size - 1].T
+            rows[0, -1] = 1
+            return rows
+    rows = np.zeros((int(program.anchored), size), complex)
+    if program.anchored:
+        rows[0, -1] = 1
+    return rows
+
+
+def run_stage(
+    program: Program,
+    start: Complex | None,
+    tolerance: float,
+    max_steps: int,
+    offsets: Real = _NO_OFFSETS,
+) -> Progress:
+    """Minimise misfit(z + offsets) + penalty. Values leave out the misfit's constant."""
+    basis, weight = condition(program)
+    rows, dual, bound, objective, mean_power, steps = minimise(
+        program.samples,
+        program.penalty,
+        np.ascontiguousarray(basis.T),
+        weight,
+        tuple(program.misfit),
+        int(program.anchored),
+        _start_rows(program, basis, start),
+        offsets,
+        tolerance,
+        program.negligible(0.0),
+        max_steps,
+        K,
+    )
+    dual = dual[: program.samples.shape[1]]
+    return Progress(basis @ rows.T, objective, mean_power, dual, bound, steps)
