@@ -54,7 +54,8 @@ def run(arguments: argparse.Namespace) -> int:
     if results.attrs["beamdsl_format"] == "solution":
         if arguments.csv or arguments.variable:
             raise InputError(f"{arguments.results} holds one solution, with no trials to average.")
-        print(results)
+        with xr.set_options(display_max_rows=100):
+            print(results)
     elif arguments.csv:
         if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(encoding="utf-8", newline="")

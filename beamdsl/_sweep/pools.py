@@ -1,12 +1,14 @@
 """Where batches run: in this process, in local processes, or on a Dask cluster."""
 
 import contextlib
+import logging
 import os
 import secrets
 import signal
 import sys
 import threading
 import time
+import weakref
 from concurrent.futures import BrokenExecutor, Future
 from typing import Any
 
@@ -88,25 +90,32 @@ class _ProcessPool(Pool):
         self._job = _pickled(plan), secrets.token_hex(8)
         self._workers = workers
         self._executor: Any = None
+        self._futures: weakref.WeakSet[Future[Batch]] = weakref.WeakSet()
 
     def capacity(self) -> int:
         return 2 * self._workers
 
     def submit(self, cells: Cells) -> Future[Batch]:
+        try:
+            executor = self._executor or self._start()
+            future = executor.submit(run_remotely, *self._job, cells)
+        except BrokenExecutor:
+            future = self._start().submit(run_remotely, *self._job, cells)
+        self._futures.add(future)
+        return future
+
+    def _start(self) -> Any:
         import loky
 
-        if self._executor is not None:
-            with contextlib.suppress(BrokenExecutor):
-                return self._executor.submit(run_remotely, *self._job, cells)
         self.close()
         self._executor = loky.ProcessPoolExecutor(
             self._workers, initializer=_start_worker, initargs=(os.getpid(),), env=_ONE_THREAD
         )
-        return self._executor.submit(run_remotely, *self._job, cells)
+        return self._executor
 
     def close(self) -> None:
         if self._executor is not None:
-            self._executor.shutdown(kill_workers=True)
+            self._executor.shutdown(kill_workers=not all(each.done() for each in self._futures))
 
 
 class _DaskPool(Pool):
@@ -157,7 +166,10 @@ class _DaskPool(Pool):
         with contextlib.suppress(Exception):  # The scheduler may be gone.
             self._executor.shutdown(wait=False)
         if self._owns_client:
-            self._client.close()
+            from distributed.utils import silence_logging_cmgr
+
+            with silence_logging_cmgr(logging.CRITICAL):  # Its tracebacks would bury our message.
+                self._client.close()
 
 
 def lost_scheduler() -> BeamError:

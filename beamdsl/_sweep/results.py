@@ -20,12 +20,10 @@ _FORGETFUL = (
 
 
 def selectable(value: Any) -> Any:
-    """`value` as one of the classes here, if it is a plain xarray object."""
+    """Turn a plain xarray object, newly made, into one of the classes here."""
     if type(value) is xr.Dataset:
-        value = value.copy(deep=False)
         value.__class__ = Results
     elif type(value) is xr.DataArray:
-        value = value.copy(deep=False)
         value.__class__ = ResultArray
     return value
 

@@ -14,7 +14,7 @@ from beamdsl._sweep.netcdf import write, write_error
 
 _CHECKPOINT_SECONDS = 5.0
 # Rewriting a large file every few seconds would be quadratic. Waiting this many times as long as
-# the last rewrite took keeps it a fixed share of the run, and the journal covers the wait.
+# a rewrite takes keeps it a fixed share of the run, and the journal covers the wait.
 _WAIT_PER_WRITE = 30
 
 
@@ -24,6 +24,7 @@ class Store:
         self._run = secrets.token_hex(8)
         self._journal: Journal | None = None
         self._due = 0.0
+        self._quickest: float | None = None
 
     @property
     def checkpoint_is_due(self) -> bool:
@@ -32,7 +33,11 @@ class Store:
     def checkpoint(self, table: xr.Dataset) -> None:
         start = time.monotonic()
         write(table.assign_attrs(journal=self._run), self._path)
-        self._due = start + max(_CHECKPOINT_SECONDS, _WAIT_PER_WRITE * (time.monotonic() - start))
+        took = time.monotonic() - start
+        # The first write also pays for imports, and any one may be held up, so take the quickest.
+        cost = 0.0 if self._quickest is None else min(self._quickest, took)
+        self._quickest = cost or took
+        self._due = start + max(_CHECKPOINT_SECONDS, _WAIT_PER_WRITE * cost)
         self.close()
         try:
             self._journal = Journal(self._path, self._run)

@@ -107,6 +107,17 @@ def test_overview_suits_any_shape_of_grid(results, run):
     assert len(titles) == 10 and (titles[0], titles[8]) == ("snr_db = 0", "snr_db = 10")
 
 
+def test_trials_with_no_value_are_gaps_and_are_counted(run):
+    methods = {"good": lambda x: x[:, 0], "bad": lambda x: x[:, 999]}
+    with pytest.warns(bd.BeamWarning):
+        results = run(methods=methods, over={"snr_db": [0, np.inf]}, keep="pattern")
+    for part in (results, results.sel(method="bad")):
+        axes = plot.overview(part)
+        axes[0].figure.savefig(io.BytesIO(), dpi=30)
+        assert "6 failed" in axes[0].get_ylabel()
+        assert np.isnan(line(axes[0], "bad").get_ydata()).all()
+
+
 def test_what_cannot_be_drawn_is_explained(results):
     x = SCENE.simulate(100, 0)
     for draw, message in [

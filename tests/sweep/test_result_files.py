@@ -94,6 +94,13 @@ def test_sel_takes_method_and_tolerance_as_labels(run):
         results.sel(method="misspelt")
 
 
+def test_results_can_be_annotated_as_any_dataset_can(run):
+    results = run()
+    results.sinr_db.attrs["note"] = "checked"
+    results["gap"].values = np.zeros(results.gap.shape)
+    assert results["sinr_db"].attrs["note"] == "checked" and (results.gap == 0).all()
+
+
 def test_a_solution_file_opens_with_complex_variables(path):
     parts = {"weights_real": ("sensor", [1.0, 2.0]), "weights_imag": ("sensor", [3.0, -4.0])}
     stamp = {"beamdsl_format": "solution", "beamdsl_format_version": 1}
