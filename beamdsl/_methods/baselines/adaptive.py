@@ -10,7 +10,7 @@ import numpy as np
 
 from beamdsl._checks import Complex, real_number
 from beamdsl._errors import InputError
-from beamdsl._methods.baselines.base import BlindBaseline, first_live_sensor, sensor_powers
+from beamdsl._methods.baselines.base import BlindBaseline, first_loud_sensor, sensor_powers
 
 
 def _level(name: str, value: float) -> float:
@@ -32,7 +32,7 @@ class _Adaptive(BlindBaseline):
     def _weights(self, samples: Complex) -> Complex:
         powers = sensor_powers(samples)
         weights = np.zeros(len(samples), complex)
-        weights[first_live_sensor(powers)] = 1
+        weights[first_loud_sensor(powers)] = 1
         fixed = samples.view()
         fixed.flags.writeable = False  # Else Numba would compile again for read-only samples.
         self._adapt(weights, fixed, 1 / math.sqrt(powers.mean()) if self.normalize else 1.0)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from beamdsl._arrays import SensorArray
 from beamdsl._checks import Complex, Real
@@ -34,9 +34,11 @@ class BlindBaseline(Baseline):
     """Its weights get the scale and phase of a model that has no gain constraint."""
 
     def _beam(self, samples: Complex, array: SensorArray | None) -> Beam:
-        heard = samples.any(axis=0)  # Padding and dropouts say nothing of the modulus.
+        # Padding and dropouts say nothing of the modulus, and nor do dead sensors.
+        heard, alive = samples.any(axis=0), ~are_dead(sensor_powers(samples))
         live = samples if heard.all() else samples.compress(heard, axis=1)
-        weights = self._weights(live)
+        weights = np.zeros(len(samples), complex)
+        weights[alive] = self._weights(live if alive.all() else live[alive])
         if not (np.isfinite(weights).all() and weights.any()):
             raise SolverError(
                 f"{self!r} diverged on these samples. Try its default settings, or blind()."
@@ -55,7 +57,11 @@ def sensor_powers(samples: Complex) -> Real:
     return np.einsum("pn,pn->p", parts, parts) / samples.shape[1]
 
 
-def first_live_sensor(powers: Real) -> int:
+def are_dead(powers: Real) -> NDArray[np.bool_]:
+    return powers <= SILENT * powers.mean()
+
+
+def first_loud_sensor(powers: Real) -> int:
     """The first with at least a tenth of the loudest one's amplitude."""
     return int((powers >= 0.01 * powers.max()).argmax())
 

@@ -8,7 +8,7 @@ from beamdsl._checks import Complex, real_number, whole_number
 from beamdsl._errors import warn
 from beamdsl._methods.baselines.base import (
     BlindBaseline,
-    first_live_sensor,
+    first_loud_sensor,
     live_spectrum,
     sensor_powers,
 )
@@ -43,6 +43,6 @@ class LSCMA(BlindBaseline):
             )
         amplitudes = np.sqrt(powers)
         whitener = vectors / amplitudes
-        start = vectors[first_live_sensor(sensor_powers(samples))].conj() * amplitudes
+        start = vectors[first_loud_sensor(sensor_powers(samples))].conj() * amplitudes
         white = whitener.conj().T @ samples
         return whitener @ alternate_projections(start, white, self.max_iterations, self.tolerance)

@@ -9,7 +9,7 @@ import numpy as np
 from beamdsl._arrays import SensorArray
 from beamdsl._checks import Complex, real_number
 from beamdsl._errors import InputError, warn
-from beamdsl._methods.baselines.base import SILENT, Baseline, live_spectrum, sensor_powers
+from beamdsl._methods.baselines.base import SILENT, Baseline, are_dead, live_spectrum, sensor_powers
 from beamdsl._model.beam import Beam, dispersion_of
 from beamdsl._model.model import Model
 from beamdsl._specs.base import Constraint, ConstraintSet, flatten
@@ -58,7 +58,7 @@ class _MinimumVariance(Baseline):
         self, constraints: tuple[Constraint, ...], samples: Complex, array: SensorArray | None
     ) -> Beam:
         levels = sensor_powers(samples)
-        if dead := tuple(np.flatnonzero(levels <= SILENT * levels.mean()).tolist()):
+        if dead := tuple(np.flatnonzero(are_dead(levels)).tolist()):
             constraints = (*constraints, _DeadSensors(dead))
         draft = Draft(samples, array)
         for constraint in constraints:

@@ -1,0 +1,226 @@
+"""Run the experiments of Adler and Wax, draw their nine panels, and print their numbers.
+
+Run: python sweeps/paper_figures.py
+"""
+
+import argparse
+import dataclasses
+import io
+import runpy
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from PIL import Image
+
+import beamdsl as bd
+
+HERE = Path(__file__).resolve().parent
+
+Panel = Callable[[str], Axes]  # From a panel's name, such as "1a", to the axes to draw it on.
+Tables = Iterator[tuple[str, xr.Dataset | xr.DataArray]]
+
+
+def timing(results: xr.Dataset, panel: Panel) -> Tables:
+    ax = bd.plot.timing(results, panel("1a"), along="sensors")
+    ax.set_xticks(results.sensors)
+    median = 1000 * (results.compile_seconds + results.solve_seconds).median("trial")
+    native, picos = median.transpose("method", ...)
+    yield "Median time of a solve (ms)", median.transpose(..., "method")
+    yield "PICOS's time over the native solver's", picos / native
+    apart = abs(results.objective.diff("method")).max() / results.objective.min()
+    yield "Bound on the relative difference of their objectives", apart
+
+
+def rank(results: xr.Dataset, panel: Panel) -> Tables:
+    ax = bd.plot.eigenvalue_ratio(results.sel(interferers=[1, 2], samples=200), panel("1b"))
+    ax.set_xlim(10, 1e5)
+    ratios = results.eigenvalue_ratio.squeeze("method")
+    claimed = xr.where(ratios.interferers == 0, 1e6, xr.where(ratios.snr_db == 10, 10, 50))
+    yield "Least λ1/λ2", ratios.min("trial")
+    yield "Trials below the paper's bound", (ratios < claimed).sum("trial")
+
+
+def capture(results: xr.Dataset, panel: Panel) -> Tables:
+    drawn = results.sel(method=["trace norm"], weaker_deg=60)
+    clear = drawn.isel(trial=drawn.attenuation_db.values.ravel() >= 1)
+    ax = bd.plot.pattern(drawn, panel("1c"), label="all trials", range_db=50)
+    if clear.sizes["trial"]:
+        bd.plot.pattern(clear, ax, label="1 dB apart or more", range_db=50)
+    ax.set_ylabel("gain against the peak (dB)\nmean in power")
+    stronger = results.sinr_db > results.weaker_sinr_db
+    best = np.maximum(results.sinr_db, results.weaker_sinr_db)
+    apart = results.attenuation_db
+    for lo, hi in [(0, 0.25), (0.25, 1), (1, 5)]:
+        chosen = (lo <= apart) & (apart < hi)
+        table = {
+            "trials": chosen.sum("trial"),
+            "stronger captured": (chosen & stronger).sum("trial"),
+            "mean SINR of the captured (dB)": best.where(chosen).mean("trial"),
+        }
+        yield f"Signals {lo} to {hi} dB apart", xr.Dataset(table)
+    yield "Widest gap at which the weaker was captured (dB)", apart.where(~stronger).max("trial")
+    gains = {"all trials": mean_gain(drawn), "1 dB apart or more": mean_gain(clear)}
+    yield "Mean gain towards 60° against the peak (dB)", xr.Dataset(gains).sel(azimuth=60)
+
+
+def convergence(results: xr.Dataset, panel: Panel) -> Tables:
+    for name, count in [("2a", 3), ("2b", 4)]:
+        ax = bd.plot.sinr(results.sel(interferers=count), panel(name))
+        ticks = [50, 100, 200, 500, 1000, 2000, 5000]
+        ax.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
+        ax.set_ylim(-20, 24)
+        ax.get_legend().set_loc("lower right")
+    mean = results.sinr_db.mean("trial")
+    in_power = bd.summarize(results, average="power")["average"]
+    yield "Mean SINR (dB)", mean.transpose(..., "method")
+    yield "Optimal SINR (dB)", results.optimal_sinr_db.mean(["samples", "trial"])
+    for kind, curve in [("dB", mean), ("power", in_power)]:
+        needed = curve.samples.where(curve >= 20).min("samples")
+        yield (
+            f"Fewest samples at which the mean in {kind} is 20 dB",
+            needed.transpose(..., "method"),
+        )
+    stuck = (results.sinr_db.sel(samples=3500) < 15).sum("trial")
+    yield "Trials under 15 dB at 3,500 samples", stuck.transpose(..., "method")
+
+
+def pattern(results: xr.Dataset, panel: Panel) -> Tables:
+    bd.plot.pattern(results, panel("2c"), range_db=60).get_legend().set_loc("upper left")
+    yield "Mean gain against the peak (dB)", mean_gain(results).sel(azimuth=[-45, -15, 40, 60])
+
+
+def interferers(results: xr.Dataset, panel: Panel) -> Tables:
+    bd.plot.sinr(results, panel("3a"), along="interferers")
+    sinr = results.sinr_db.transpose("method", "samples", ...)
+    yield "Mean SINR (dB)", sinr.mean("trial")
+    yield "Trials above 20 dB", (sinr > 20).sum("trial")
+
+
+def nulls(results: xr.Dataset, panel: Panel) -> Tables:
+    bd.plot.pattern(results, panel("3b"), range_db=80)
+    gains = results.pattern - results.pattern.max("azimuth")
+    yield "Highest gain in any trial (dB)", gains.sel(azimuth=[-60, -30]).max("trial")
+    yield "Mean gain against the peak (dB)", mean_gain(results).sel(azimuth=[-45, -15, 40])
+    yield "Mean SINR (dB)", results.sinr_db.mean()
+
+
+def subspace(results: xr.Dataset, panel: Panel) -> Tables:
+    ax = bd.plot.sinr(results, panel("3c"), along="samples", band=None)
+    ax.set_ylim(bottom=-8)
+    ax.get_legend().set_loc("lower right")
+    sinr = results.sinr_db
+    gain = sinr.sel(method="in subspace") - sinr.sel(method="trace norm")
+    yield "Mean SINR (dB)", sinr.mean("trial").transpose("snr_db", ...)
+    yield "Optimal SINR (dB)", results.optimal_sinr_db.mean(["samples", "trial"])
+    yield "Mean gain from the subspace constraint (dB)", gain.mean("trial")
+    yield "Its standard error (dB)", gain.std("trial", ddof=1) / gain.sizes["trial"] ** 0.5
+
+
+REPORTS = {
+    "paper_1_timing": timing,
+    "paper_2_rank": rank,
+    "paper_3_capture": capture,
+    "paper_4_convergence": convergence,
+    "paper_4_pattern": pattern,
+    "paper_5_interferers": interferers,
+    "paper_6_nulls": nulls,
+    "paper_7_subspace": subspace,
+}
+
+
+def mean_gain(results: xr.Dataset) -> xr.DataArray:
+    """The mean in power of the patterns, each against its own peak, as the panels draw it."""
+    relative = 10 ** ((results.pattern - results.pattern.max("azimuth")) / 10)
+    return 10 * np.log10(relative.mean("trial"))
+
+
+def number_text(value: float) -> str:
+    if value % 1 == 0 and abs(value) < 1e5:
+        return f"{value:.0f}"
+    return f"{value:.2f}" if 0.005 <= abs(value) < 1e5 else f"{value:.1e}"
+
+
+def table_text(data: xr.Dataset | xr.DataArray) -> str:
+    data = data.reset_coords(drop=True)
+    if not data.dims:
+        return number_text(data.item())
+    if isinstance(data, xr.Dataset):
+        table = data.to_dataframe()
+    elif data.ndim == 1:
+        table = data.to_series().to_frame("").T
+    else:
+        last = data.dims[-1]
+        table = data.to_series().unstack(last, sort=False)
+    return table.to_string(float_format=number_text, na_rep="-")
+
+
+def load_sweep(name: str, quick: bool) -> bd.Sweep:
+    sweep = runpy.run_path(str(HERE / f"{name}.py"))["sweep"]
+    if not quick:
+        return sweep
+    smaller = {"sensors": [6, 8]} if "sensors" in sweep.over else {}
+    return dataclasses.replace(sweep, trials=2, over={**sweep.over, **smaller})
+
+
+def save(figure: Figure, label: str, folder: Path) -> None:
+    (ax,) = figure.axes
+    title = ": ".join(filter(None, [f"Fig. {label}", ax.get_title()]))
+    ax.set_title(title, fontsize="medium", pad=9)
+    figure.savefig(full_colour := io.BytesIO(), format="png", dpi=100)
+    # A palette makes the file a third of the size.
+    picture = Image.open(full_colour).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE)
+    picture.save(folder / f"paper_{label}.png", optimize=True)
+
+
+def reproduce(name: str, options: argparse.Namespace) -> str:
+    """Run one sweep, save its results and its panels, and give its numbers."""
+    results = load_sweep(name, options.quick).run(
+        options.output / f"{name}.nc",
+        workers=1 if options.quick else options.workers,
+        overwrite=True,
+        progress=sys.stderr.isatty(),
+    )
+    figures: dict[str, Figure] = {}
+
+    def panel(label: str) -> Axes:
+        figures[label] = Figure(figsize=(6, 4), layout="constrained")
+        return figures[label].add_subplot()
+
+    tables = [f"{title}\n{table_text(data)}" for title, data in REPORTS[name](results, panel)]
+    for label, figure in figures.items():
+        save(figure, label, options.figures or options.output)
+    failed, warned = int((results.status == "failed").sum()), int((results.warnings > 0).sum())
+    heading = f"== {name}: {results.status.size:,} solves, {failed:,} failed, {warned:,} warned"
+    return "\n\n".join([heading, *tables])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    add = parser.add_argument
+    add("--output", type=Path, default=HERE.parent / "results", help="folder (default: results/)")
+    add("--figures", type=Path, help="another folder for the panels, such as docs/figures")
+    add("--only", type=int, nargs="+", choices=range(1, 8), metavar="N", help="experiments, 1 to 7")
+    add("--workers", type=int, default=2, help="processes (default: 2; -1 for one on each core)")
+    add("--quick", action="store_true", help="two trials of each, only to see that it all runs")
+    options = parser.parse_args()
+    began = time.perf_counter()
+    try:
+        for folder in filter(None, [options.output, options.figures]):
+            folder.mkdir(parents=True, exist_ok=True)
+        for name in REPORTS:
+            if not options.only or int(name.split("_")[1]) in options.only:
+                print(reproduce(name, options), end="\n\n", flush=True)
+    except (bd.BeamError, OSError) as error:
+        parser.exit(1, f"error: {error}\n")
+    seconds = time.perf_counter() - began
+    print(f"Done in {seconds:.0f} s. The panels are in {options.figures or options.output}.")
+
+
+if __name__ == "__main__":
+    main()
