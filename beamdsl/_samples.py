@@ -50,6 +50,8 @@ def as_samples(x: Any, array: SensorArray | None = None) -> Complex:
     if array is not None:
         check_sensor_count(matrix, check_array(array).sensors)
     samples = np.ascontiguousarray(matrix, dtype=np.complex128)
+    if not samples.flags.aligned:
+        samples = samples.copy()
     _check_values(samples)
     if array is None and len(matrix) > matrix.shape[1] and "sensor" not in getattr(x, "dims", ()):
         warn(
@@ -75,15 +77,13 @@ def check_finite(samples: NDArray[Any], first_sample: int = 0) -> None:
 
 
 def _check_values(samples: Complex) -> None:
-    parts = samples.view(np.float64).ravel()
-    # One pass finds every fault. Unlike a BLAS product, it wakes no threads.
-    power = np.einsum("i,i", parts, parts) / samples.size
+    power = np.vdot(samples, samples).real / samples.size  # One pass shows every fault.
     if _POWER_RANGE[0] < power < _POWER_RANGE[1]:
         return
     check_finite(samples)
     if not samples.any():
         raise InputError("The samples are all zeros, so there is no signal to find.")
     raise InputError(
-        f"The samples are of size 1e{math.log10(np.abs(parts).max()):.0f}, too extreme to compute "
+        f"The samples are of size 1e{math.log10(np.abs(samples.view(float)).max()):.0f}, too extreme to compute "
         "with. Scale them to between 1e-60 and 1e60."
     )

@@ -18,7 +18,7 @@ GAUSSIAN_DISPERSION = 4 / np.pi - 1
 def dispersion_of(output: Complex) -> float:
     """var|y| / mean|y|²: 0 for a constant modulus, 0.27 for Gaussian noise."""
     envelope = np.abs(output)
-    total = envelope.sum()
+    total = float(np.add.reduce(envelope))
     if not total:
         return float("inf")
     envelope -= total / envelope.size

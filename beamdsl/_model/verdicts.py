@@ -33,7 +33,7 @@ def refuse_zero(program: Program, answer: Answer) -> None:
     _, level, target, constant = program.misfit
     no_better = answer.objective >= (level * target**2 + constant) * (1 - 1e-9)
     proven = no_better and answer.status == "optimal" and not program.extensions
-    if _fixes_scale(program) or (answer.factor.any() and not proven):
+    if _fixes_scale(program) or (np.count_nonzero(answer.factor) and not proven):
         return
     raise InputError(
         f"The optimum is W = 0, so there are no weights: at the data's scale (RMS "

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from beamdsl._checks import Complex
+from beamdsl._lapack import lapack
 from beamdsl._program.conditioning import condition
 from beamdsl._program.program import Program
 
@@ -14,9 +15,7 @@ _MAGNITUDE_SLACK = 1e-6
 
 def rank_one(program: Program, factor: Complex) -> Complex:
     """Weights in the range of W = factor·factorᴴ, which meet any gains (else scaled by √λ1)."""
-    from scipy.linalg.lapack import zheev
-
-    leading = zheev(factor.conj().T @ factor)[1][:, -1]
+    leading = lapack().zheev(factor.conj().T.dot(factor))[1][:, -1]
     if program.anchored:
         gains = program.gain(factor)
         # W·c keeps every upper bound, as wwᴴ ⪯ W. It also serves when the leading eigenvector
@@ -24,7 +23,7 @@ def rank_one(program: Program, factor: Complex) -> Complex:
         if program.bounds or program.extensions or abs(gains @ leading) < 0.5:
             leading = gains.conj()
         leading = leading / (gains @ leading)
-    return factor @ leading
+    return factor.dot(leading)
 
 
 def normalised(program: Program, weights: Complex) -> tuple[Complex, Complex]:
@@ -33,15 +32,15 @@ def normalised(program: Program, weights: Complex) -> tuple[Complex, Complex]:
     Unless a gain fixes them: the output's RMS is the modulus, and it is in phase with the first
     sensor that hears it (at a tenth of the best sensor's amplitude, or more).
     """
-    output = weights.conj() @ program.samples
+    output = weights.conj().dot(program.samples)
     if program.anchored:
         return weights, output
-    heard = program.samples @ output.conj()
-    strength = np.abs(heard)
-    first = (strength >= 0.1 * strength.max()).argmax()
-    if not strength[first]:
+    heard = program.samples.dot(output.conj()).tolist()
+    least = 0.1 * max(map(abs, heard))
+    if not least:
         return weights, output
-    turn = heard[first].conjugate() / strength[first]
+    first = next(value for value in heard if abs(value) >= least)
+    turn = first.conjugate() / abs(first)
     if program.misfit.target and not program.bounds and not program.extensions:
         turn *= math.sqrt(program.misfit.target * output.size / np.vdot(output, output).real)
     return weights * turn, output * turn.conjugate()

@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import zhemm, zherk
-from scipy.linalg.lapack import zpotrf, ztrtri
 
 from beamdsl._checks import Complex
+from beamdsl._lapack import blas, lapack
 from beamdsl._program.covariance import ROUNDING, covariance, covariance_root
 from beamdsl._program.program import Program, squared_norms
 
@@ -55,24 +54,24 @@ def _by_cholesky(
     program: Program, penalty: Complex, lower: Complex, weight: float
 ) -> Complex | None:
     if penalty.size:
-        metric = zherk(1.0, penalty, beta=weight, c=lower, lower=True)
+        metric = blas().zherk(1.0, penalty, beta=weight, c=lower, lower=True)
     else:
         metric = weight * lower
-    size = metric.trace().real
+    size = sum(metric.diagonal().real.tolist())
     allowed = program.basis
     if allowed is not None:
-        metric = allowed.conj().T @ zhemm(1.0, metric, allowed, lower=True)
-    triangle, failed = zpotrf(metric, lower=True, overwrite_a=True)
+        metric = allowed.conj().T @ blas().zhemm(1.0, metric, allowed, lower=True)
+    triangle, failed = lapack().zpotrf(metric, lower=True, overwrite_a=True)
     if failed:
         return None
     if program.anchored:
         triangle[-1, -1] = 1
-    inverse, _ = ztrtri(triangle, lower=True, overwrite_c=True)
-    basis = inverse.T.conj()
-    free = basis[:, :-1] if program.anchored else basis
+    inverse, _ = lapack().ztrtri(triangle, lower=True, overwrite_c=True)
+    basis = np.conjugate(inverse, order="C").T
+    free = basis.T[:-1] if program.anchored else basis.T
     if np.vdot(free, free).real * size > _WORST_CONDITION:
         return None
-    return basis if allowed is None else allowed @ basis
+    return basis if allowed is None else allowed.dot(basis)
 
 
 def _by_singular_values(program: Program, penalty: Complex, weight: float) -> Complex:

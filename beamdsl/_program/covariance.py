@@ -3,6 +3,7 @@
 import numpy as np
 
 from beamdsl._checks import Complex, Real
+from beamdsl._lapack import blas, lapack
 
 # Amplitudes below this share of the largest are rounding error.
 ROUNDING = 1e-13
@@ -11,10 +12,8 @@ _BLOCK_VALUES = 2**18
 
 def covariance(samples: Complex) -> Complex:
     """R, with only its lower triangle filled in."""
-    from scipy.linalg.blas import zherk
-
     # BLAS reads the transpose in place, and so forms Rᵀ.
-    return zherk(1 / samples.shape[1], samples.T, trans=2).T
+    return blas().zherk(1 / samples.shape[1], samples.T, trans=2).T
 
 
 def covariance_root(samples: Complex) -> Complex:
@@ -28,7 +27,10 @@ def covariance_root(samples: Complex) -> Complex:
 
 
 def spectrum(
-    samples: Complex, basis: Complex | None = None, lower: Complex | None = None, trusted: float = 1e-11
+    samples: Complex,
+    basis: Complex | None = None,
+    lower: Complex | None = None,
+    trusted: float = 1e-11,
 ) -> tuple[Real, Complex]:
     """R's falling eigenvalues and their vectors, within an orthonormal basis if one is given.
 
@@ -37,12 +39,10 @@ def spectrum(
     `trusted` of its trace, the slower and more exact square root is used in its place.
     """
     matrix = covariance(samples) if lower is None else lower
-    total = matrix.trace().real
+    total = sum(matrix.diagonal().real.tolist())
     if basis is not None:
-        from scipy.linalg.blas import zhemm
-
-        matrix = basis.conj().T @ zhemm(1.0, matrix, basis, lower=True)
-    powers, vectors = np.linalg.eigh(matrix)
+        matrix = basis.conj().T @ blas().zhemm(1.0, matrix, basis, lower=True)
+    powers, vectors, _ = lapack().zheevd(matrix, lower=True)
     powers, vectors = powers[::-1], vectors[:, ::-1]
     if powers[-1] < trusted * total:
         root = covariance_root(samples)

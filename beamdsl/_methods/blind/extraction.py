@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from beamdsl._checks import Complex
+from beamdsl._lapack import lapack
 from beamdsl._methods.blind.whitening import Whitened
 from beamdsl._model.beam import GAUSSIAN_DISPERSION
 from beamdsl._program.program import Answer, Misfit, Program
@@ -52,11 +53,9 @@ def refined(white: Whitened, start: Complex, size: int, steps: int = 500) -> Fou
 
 def best_candidate(white: Whitened, factor: Complex) -> Found:
     """Refine the leading eigenvectors of factor·factorᴴ, and keep the best."""
-    from scipy.linalg.lapack import zheev
-
     from beamdsl._methods.blind.refine import refine
 
-    powers, vectors, _ = zheev(factor @ factor.conj().T)
+    powers, vectors, _ = lapack().zheev(factor @ factor.conj().T)
     count = min(_CANDIDATES, np.count_nonzero(powers >= 0.1 * powers[-1]))
     starts = vectors.T[: -count - 1 : -1].copy()
     best = 0 if count == 1 else refine(white.samples[: len(factor)], starts, 60, 1e-4).argmin()
@@ -94,8 +93,7 @@ def widened(white: Whitened, found: Found, scout: bool = False) -> Found:
     if found.coordinates.size == size or count < 2 * size + 8:
         return found
     wide = refined(white, found.coordinates, size, steps=6)
-    floor_in_doubt = size - white.signals <= 3 and found.dispersion > _CLEAN
-    if scout and (floor_in_doubt or not is_constant_modulus(white, found)):
+    if scout:
         scouted = best_candidate(white, convex_step(white, size, _SCOUTING, None).factor)
         if scouted.dispersion < wide.dispersion and is_constant_modulus(white, scouted):
             wide = scouted
@@ -107,12 +105,20 @@ def widened(white: Whitened, found: Found, scout: bool = False) -> Found:
 
 
 def extract(
-    white: Whitened, settings: Settings, start: Complex | None = None
+    white: Whitened, settings: Settings, start: Complex | None = None, floor_seen: bool = False
 ) -> tuple[Answer, Found]:
-    """The convex step's answer, in whitened coordinates, and the source that it leads to."""
+    """The convex step's answer, in whitened coordinates, and the source that it leads to.
+
+    Unless a noise floor is known to be there (`floor_seen`), a poor source sends the search on
+    into the dimensions that were taken for noise.
+    """
     answer = convex_step(white, white.signals, settings, start)
     found = best_candidate(white, answer.factor)
-    wide = widened(white, found, scout=True)
+    if len(white.samples) - white.signals <= 3 and found.dispersion > _CLEAN:
+        scout = True
+    else:
+        scout = not floor_seen and not is_constant_modulus(white, found)
+    wide = widened(white, found, scout)
     if wide is found:
         return answer, found
     answer = convex_step(white, wide.coordinates.size, settings, start)

@@ -41,6 +41,7 @@ def each_source(
     """One output after another, until the dimensions run out. The caller says when to stop."""
     answer, found = extract(white, settings, start)
     size = len(white.samples)
+    floor_seen = found.coordinates.size == white.signals
     taken: list[Complex] = []
     rest = white
     while True:
@@ -53,7 +54,7 @@ def each_source(
         rest = whiten(samples, white.basis @ others)
         if not rest.signals:
             return
-        answer, found = extract(rest, settings)
+        answer, found = extract(rest, settings, floor_seen=floor_seen)
         nulled = white.inverse @ found.weights(rest)
         # The nulls cost SINR, so let go of them, unless that slides back to an earlier source.
         needed = 1 + int(np.argmax(np.cumsum(np.abs(nulled) ** 2) > 0.8))

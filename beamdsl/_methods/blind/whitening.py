@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from beamdsl._checks import Complex, Real
+from beamdsl._lapack import lapack
 from beamdsl._program.covariance import covariance, description_lengths, spectrum
 
 
@@ -20,16 +21,14 @@ class Whitened(NamedTuple):
 
 def noise_levels(samples: Complex, lower: Complex) -> Real | None:
     """Each sensor's relative noise power, by factor analysis; `None` if equal ones fit as well."""
-    from scipy.linalg.lapack import zpotrf, zpotri
-
     sensors, count = samples.shape
     if sensors < 4 or count < 2 * sensors:
         return None
-    triangle, failed = zpotrf(lower, lower=True)
+    triangle, failed = lapack().zpotrf(lower, lower=True)
     if failed:
         return None
     # What the other sensors cannot predict of a sensor is mostly its own noise.
-    levels = 1 / zpotri(triangle, lower=True)[0].diagonal().real
+    levels = 1 / lapack().zpotri(triangle, lower=True)[0].diagonal().real
     least = levels.min()
     if levels.max() < least * (1.2 + 5 / (count - sensors) ** 0.5):
         return None

@@ -47,6 +47,17 @@ def cholesky(
 
 
 @inner
+def shifted_cholesky(
+    matrix: Complex, weight: float, added: Complex, shift: float, free: int, triangle: Complex
+) -> float:
+    """As `cholesky`, raising the shift until it succeeds (or overflows). Gives that shift."""
+    growth = 4.0
+    while math.isnan(cholesky(matrix, weight, added, shift, free, triangle)) and shift < 1e200:
+        shift, growth = growth * shift + 1e-200, min(2 * growth, 16.0)
+    return shift
+
+
+@inner
 def solve(triangle: Complex, free: int, vector: Complex) -> None:
     """vector ← (LLᴴ)⁻¹·vector in the leading `free` coordinates, and 0 after them."""
     for i in range(free):
@@ -66,41 +77,9 @@ def solve(triangle: Complex, free: int, vector: Complex) -> None:
 
 
 @inner
-def rescale(vector: Complex, scale: float, result: Complex) -> None:
-    for i in range(vector.size):
-        result[i] = complex(scale * vector[i].real, scale * vector[i].imag)
-
-
-@inner
-def multiply(matrix: Complex, vector: Complex, image: Complex) -> float:
-    """image ← matrix·vector for a Hermitian matrix; gives vectorᴴ·image."""
-    for i in range(vector.size):
-        real, imag = 0.0, 0.0
-        for j in range(vector.size):
-            entry = matrix[i, j]
-            real += entry.real * vector[j].real - entry.imag * vector[j].imag
-            imag += entry.real * vector[j].imag + entry.imag * vector[j].real
-        image[i] = complex(real, imag)
-    return dot(vector, image).real
-
-
-@inner
 def add_outer(matrix: Complex, weight: float, vector: Complex) -> None:
     """matrix += weight·vector·vectorᴴ, in the lower triangle."""
     for i in range(vector.size):
         scaled = complex(weight * vector[i].real, weight * vector[i].imag)
         for j in range(i + 1):
             matrix[i, j] += scaled * vector[j].conjugate()
-
-
-@inner
-def shifted_cholesky(
-    matrix: Complex, weight: float, added: Complex, shift: float, free: int, triangle: Complex
-) -> float:
-    """As `cholesky`, raising the shift until it succeeds. Gives that shift, or NaN."""
-    growth = 4.0
-    while math.isnan(cholesky(matrix, weight, added, shift, free, triangle)):
-        shift, growth = growth * shift + 1e-200, min(2 * growth, 16.0)
-        if not shift < 1e200:
-            return math.nan
-    return shift

@@ -1,12 +1,11 @@
 """Preconditioned L-BFGS on the factor V, with an exact line search."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from beamdsl._checks import Complex, Real
 from beamdsl._compiled import inner
 from beamdsl._program.program import Misfit
+from beamdsl._solvers.native.blas import add, assign, inner_product
 from beamdsl._solvers.native.dense import solve
 from beamdsl._solvers.native.misfit import evaluate, exact_step
 from beamdsl._solvers.native.products import beamform, correlate
@@ -14,126 +13,101 @@ from beamdsl._solvers.native.products import beamform, correlate
 _MEMORY = 20
 
 
-class Task(NamedTuple):
-    """A conditioned program. Only the leading `free` coordinates of V may move."""
-
-    columns: Real
-    count: int
-    free: int
-    misfit: Misfit
-
-
-@inner
-def _inner_product(first: Real, second: Real) -> float:
-    total = 0.0
-    for i in range(first.size):
-        total += first[i] * second[i]
-    return total
-
-
-@inner
-def _add(target: Real, scale: float, vector: Real) -> None:
-    for i in range(target.size):
-        target[i] += scale * vector[i]
-
-
-@inner
-def _flat(matrix: Complex) -> Real:
-    return matrix.reshape(matrix.size).view(np.float64)
-
-
 @inner
 def _quasi_newton(
-    gradient: Real, scaled: Real, history: Real, newest: int, direction: Real
+    history: Complex, taken: int, gradient: Complex, scaled: Complex, direction: Complex
 ) -> None:
-    """The two-loop recursion. `history` is a ring of (step, gradient change, scaled change)."""
-    for i in range(direction.size):
-        direction[i] = -scaled[i]
-    known = min(newest, _MEMORY)
-    if known == 0:
-        return
-    remainder = gradient.copy()
-    shares, curvatures = np.empty(known), np.empty(known)
+    """The two-loop recursion, given the gradient and its preconditioned (`scaled`) form.
+
+    `history` is a ring of threes: a step, the gradient's change over it, and the scaled change.
+    """
+    assign(direction, -1.0, scaled)
+    known = min(taken, _MEMORY)
+    shares = np.empty((known, 2))
+    remainder = history[-1]
+    assign(remainder, 1.0, gradient)
     for age in range(known):
-        pair = history[(newest - 1 - age) % _MEMORY]
-        curvatures[age] = _inner_product(pair[0], pair[1])
-        shares[age] = _inner_product(pair[0], remainder) / curvatures[age]
-        _add(remainder, -shares[age], pair[1])
-        _add(direction, shares[age], pair[2])
-    pair = history[(newest - 1) % _MEMORY]
-    _add(direction, curvatures[0] / _inner_product(pair[1], pair[2]) - 1, direction)
+        at = 3 * ((taken - 1 - age) % _MEMORY)
+        curvature = inner_product(history[at], history[at + 1])
+        share = inner_product(history[at], remainder) / curvature
+        shares[age, 0], shares[age, 1] = share, curvature
+        add(remainder, -share, history[at + 1])
+        add(direction, share, history[at + 2])
+    if known:
+        at = 3 * ((taken - 1) % _MEMORY)
+        assign(direction, shares[0, 1] / inner_product(history[at + 1], history[at + 2]), direction)
     for age in range(known - 1, -1, -1):
-        pair = history[(newest - 1 - age) % _MEMORY]
-        share = shares[age] + _inner_product(pair[1], direction) / curvatures[age]
-        _add(direction, -share, pair[0])
-
-
-@inner
-def move(
-    task: Task,
-    factor: Complex,
-    direction: Complex,
-    outputs: Real,
-    powers: Real,
-    slopes: Real,
-    scratch: Real,
-) -> float:
-    """Take the best step along `direction`, and bring the outputs and their powers along."""
-    beamform(direction, task.columns, scratch)
-    linear, square = np.zeros(powers.size), np.zeros(powers.size)
-    for k in range(0, outputs.shape[0], 2):
-        for n in range(powers.size):
-            real, imag = scratch[k, n], scratch[k + 1, n]
-            linear[n] += 2 * (outputs[k, n] * real + outputs[k + 1, n] * imag)
-            square[n] += real * real + imag * imag
-    step = exact_step(task.misfit, task.count, slopes, linear, square)
-    if step > 0:
-        _add(_flat(factor), step, _flat(direction))
-        _add(outputs.reshape(outputs.size), step, scratch.reshape(scratch.size))
-        for n in range(powers.size):
-            powers[n] += step * (linear[n] + step * square[n])
-    return step
+        at = 3 * ((taken - 1 - age) % _MEMORY)
+        share = shares[age, 0] + inner_product(history[at + 1], direction) / shares[age, 1]
+        add(direction, -share, history[at])
 
 
 @inner
 def descend(
-    task: Task,
-    factor: Complex,
-    triangles: Complex,
-    outputs: Real,
-    powers: Real,
-    slopes: Real,
+    columns: Real,
+    count: int,
+    free: int,
+    misfit: Misfit,
+    offsets: Real,
     tilt: float,
+    triangles: Complex,
     steps: int,
     small_enough: float,
-) -> tuple[int, float]:
-    """Take up to `steps` steps. Gives how many, and the last gradient's preconditioned norm²."""
-    scratch = np.empty(outputs.shape)
-    gradient, scaled = np.empty_like(factor), np.empty_like(factor)
-    direction = np.empty_like(factor)
-    flat_gradient, flat_scaled, flat_direction = _flat(gradient), _flat(scaled), _flat(direction)
-    history = np.empty((min(steps, _MEMORY), 3, flat_gradient.size))
-    decrement = 0.0
+    factor: Complex,
+    powers: Real,
+    slopes: Real,
+) -> int:
+    """Improve `factor` for `steps` steps, or until its gradient is small; give the steps taken.
+
+    Only the leading `free` coordinates move. `triangles` factor each row's preconditioner.
+    `powers` is left holding each column's z (plus its offset).
+    """
+    (rank, size), length = factor.shape, columns.shape[1]
+    outputs, scratch = np.empty((2 * rank, length)), np.empty((2 * rank, length))
+    beamform(factor, columns, length, outputs, np.int64(0))
+    for n in range(length):
+        powers[n] = offsets[n] if n < offsets.size else 0.0
+    for k in range(2 * rank):
+        for n in range(length):
+            powers[n] += outputs[k, n] * outputs[k, n]
+
+    history = np.empty((3 * min(steps, _MEMORY) + 1, rank, size), np.complex128)
+    vectors = np.empty((3, rank, size), np.complex128)
+    gradient, scaled, direction = vectors[0], vectors[1], vectors[2]
+    linear, square = np.empty(length), np.empty(length)
+    at = 0
     for taken in range(steps):
-        correlate(outputs, slopes, task.columns, scratch, gradient)
-        for i in range(flat_gradient.size):
-            flat_scaled[i] = flat_gradient[i]
-        for k in range(factor.shape[0]):
-            solve(triangles[k], task.free, scaled[k])
-        decrement = _inner_product(flat_gradient, flat_scaled)
-        if not decrement > small_enough:
-            return taken, decrement
+        evaluate(misfit, powers, count, tilt, slopes)
+        correlate(outputs, slopes, columns, scratch, gradient)
+        assign(scaled, 1.0, gradient)
+        for k in range(rank):
+            solve(triangles[k], free, scaled[k])
+        if not inner_product(gradient, scaled) > small_enough:
+            return taken
         if taken:
-            pair = history[(taken - 1) % _MEMORY]
-            _add(pair[1], 1.0, flat_gradient)
-            _add(pair[2], 1.0, flat_scaled)
-        _quasi_newton(flat_gradient, flat_scaled, history, taken, flat_direction)
-        step = move(task, factor, direction, outputs, powers, slopes, scratch)
+            add(history[at + 1], 1.0, gradient)
+            add(history[at + 2], 1.0, scaled)
+        _quasi_newton(history, np.int64(taken), gradient, scaled, direction)
+
+        # Along the direction, each z is z + t·linear + t²·square.
+        beamform(direction, columns, length, scratch, np.int64(0))
+        for n in range(length):
+            linear[n], square[n] = 0.0, 0.0
+        for k in range(0, 2 * rank, 2):
+            for n in range(length):
+                real, imag = scratch[k, n], scratch[k + 1, n]
+                linear[n] += 2 * (outputs[k, n] * real + outputs[k + 1, n] * imag)
+                square[n] += real * real + imag * imag
+        step = exact_step(misfit, count, slopes, linear, square)
         if step == 0:
-            return taken, 0.0
-        evaluate(task.misfit, powers, task.count, tilt, slopes)
-        pair = history[taken % _MEMORY]
-        for i in range(flat_direction.size):
-            pair[0, i] = step * flat_direction[i]
-            pair[1, i], pair[2, i] = -flat_gradient[i], -flat_scaled[i]
-    return steps, decrement
+            return taken
+        add(factor, step, direction)
+        add(outputs, step, scratch)
+        for n in range(length):
+            powers[n] += step * (linear[n] + step * square[n])
+
+        at = 3 * (taken % _MEMORY)
+        assign(history[at], step, direction)
+        assign(history[at + 1], -1.0, gradient)
+        assign(history[at + 2], -1.0, scaled)
+    return steps

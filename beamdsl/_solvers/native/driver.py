@@ -39,7 +39,9 @@ def solve_natively(
             stage = stage._replace(dual=best.dual, bound=best.bound)
         best = stage._replace(steps=best.steps + max(stage.steps, 1))
     if math.isnan(gap):
-        raise SolverError('The native solver overflowed. Scale the data nearer to 1, or use "qics".')
+        raise SolverError(
+            'The native solver overflowed. Scale the data nearer to 1, or use "qics".'
+        )
     status = "optimal" if gap <= tolerance else "iteration_limit"
     objective = best.objective + program.misfit.constant
     dual = best.dual

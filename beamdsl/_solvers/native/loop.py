@@ -7,39 +7,48 @@ import numpy as np
 from beamdsl._checks import Complex, Real
 from beamdsl._compiled import inner, kernel
 from beamdsl._program.program import NEGLIGIBLE_SHARE, Misfit
-from beamdsl._solvers.native.dense import add_outer, cholesky, multiply, shifted_cholesky
-from beamdsl._solvers.native.descent import Task, descend
+from beamdsl._solvers.native.blas import assign, multiply
+from beamdsl._solvers.native.dense import add_outer, cholesky, shifted_cholesky
+from beamdsl._solvers.native.descent import descend
 from beamdsl._solvers.native.misfit import conjugate, evaluate
-from beamdsl._solvers.native.products import beamform, change_basis, weighted_gram
-from beamdsl._solvers.native.rank import grow, keep_living, orthogonalise
+from beamdsl._solvers.native.products import columns_in_basis, weighted_gram
+from beamdsl._solvers.native.rank import TURNING, renew
+
+_STIFFNESS = 1.5
+_LONGEST_ROUND = 60
 
 
 @inner
-def _outputs(task: Task, factor: Complex, offsets: Real, powers: Real) -> Real:
-    outputs = np.empty((2 * factor.shape[0], powers.size))
-    beamform(factor, task.columns, outputs)
-    for n in range(powers.size):
-        powers[n] = 0.0
-    for n in range(offsets.size):
-        powers[n] = offsets[n]
-    for k in range(0, outputs.shape[0], 2):
-        for n in range(powers.size):
-            powers[n] += outputs[k, n] * outputs[k, n] + outputs[k + 1, n] * outputs[k + 1, n]
-    return outputs
+def _find_curvature(
+    columns: Real, count: int, free: int, weight: float, unit: float, ones: Real, result: Complex
+) -> None:
+    """result ← unit·R. Since weight·R + FFᴴ = I, that needs no pass over the samples."""
+    weighted_gram(columns, ones, count, result)
+    scale = unit / weight if weight else 0.0
+    assign(result, -scale, result)
+    for i in range(free):
+        result[i, i] += scale
+    if free < len(result):  # Only the anchor, which is not normalised, does.
+        total = 0.0
+        for n in range(count):
+            total += columns[-2, n] * columns[-2, n] + columns[-1, n] * columns[-1, n]
+        result[-1, -1] = unit * total / count
 
 
 @inner
-def _dual_point(
-    task: Task, slopes: Real, lift: float, shrink: float, dual: Real, triangle: Complex
-) -> tuple[float, Complex]:
-    """The lower bound that y = (slopes + lift/N)/(1 + shrink) proves, or NaN; and its matrix S."""
-    for n in range(slopes.size):
-        dual[n] = 1.0
-    for n in range(task.count):
-        dual[n] = (slopes[n] + lift / task.count) / (1 + shrink)
-    matrix = weighted_gram(task.columns, dual, np.int64(0))
-    anchor_cost = cholesky(matrix, 0.0, matrix, 0.0, task.free, triangle)
-    return anchor_cost - conjugate(task.misfit, dual, task.count), matrix
+def _preconditioners(
+    factor: Complex, anchors: int, matrix: Complex, curvature: Complex, shift: float
+) -> Complex:
+    """For each row of V, its block of the Hessian as Gaussian samples would give it, factored."""
+    rank, size = factor.shape
+    triangles = np.empty((rank + 1, size, size), np.complex128)
+    image = triangles[rank, 0]
+    for k in range(rank):
+        stiffness = _STIFFNESS * multiply(curvature, factor[k], image)
+        if k >= anchors:
+            add_outer(matrix, TURNING, image)
+        shifted_cholesky(matrix, stiffness, curvature, shift, size - anchors, triangles[k])
+    return triangles
 
 
 @kernel
@@ -55,108 +64,69 @@ def minimise(
     tolerance: float,
     floor: float,
     max_steps: int,
-    K: Real,
 ) -> tuple[Complex, Real, float, float, float, int]:
-    """Minimise misfit(z + offsets) + penalty from the start `factor`, in the conditioned basis.
+    """Minimise misfit(z + offsets) + penalty, from the start `factor`, in a conditioned basis.
 
-    Gives V, the best dual point y found, the bound that it proves, the objective, mean(z) and the
-    number of steps.
+    Gives V, the best dual point y, the bound that y proves, the objective, mean(z) and the steps.
     """
-    size, count = basis_rows.shape[0], samples.shape[1]
-    length = count + penalty.shape[1]
-    columns = np.empty((2 * size, length))
-    change_basis(basis_rows, samples, columns, np.int64(0))
-    change_basis(basis_rows, penalty, columns, count)
     misfit = Misfit(terms[0], terms[1], terms[2], terms[3])
-    task = Task(columns, count, size - anchors, misfit)
-    powers, slopes, dual = np.empty(length), np.empty(length), np.zeros(length)
-    best_dual, best_bound = np.zeros(length), 0.0
-    outputs = _outputs(task, factor, offsets, powers)
-    fit, cost, mean = evaluate(misfit, powers, count, 0.0, slopes)
+    columns = columns_in_basis(basis_rows, samples, penalty)
+    size, count, length = len(basis_rows), samples.shape[1], columns.shape[1]
+    free = size - anchors
+    powers, slopes = np.empty(length), np.empty(length)
+    dual, best_dual = np.empty(length), np.empty(length)
     mean_offset = 0.0
-    for n in range(offsets.size):
-        mean_offset += offsets[n] / count
+    for n in range(length):
+        dual[n], best_dual[n] = 1.0, 0.0
+        mean_offset += offsets[n] / count if n < offsets.size else 0.0
+    triangles = np.empty((3, size, size), np.complex128)
+    curvature, matrix, triangle = triangles[0], triangles[1], triangles[2]
+    _find_curvature(columns, count, free, weight, math.sqrt(2 * misfit.spread), dual, curvature)
+    # With a free level, y must sum to 0 and cannot be lifted afterwards. Unless the penalty gives
+    # S some room, descend on the objective less tilt·mean(z), which leaves that room instead.
+    needs_tilt = misfit.level == 0 and misfit.spread > 0 and penalty.shape[1] < size
 
-    # √(2·spread)·R, from weight·R + FFᴴ = I.
-    curvature = weighted_gram(columns, slopes, count)
-    unit = math.sqrt(2 * misfit.spread)
-    for i in range(size):
-        for j in range(size):
-            curvature[i, j] = ((i == j) - curvature[i, j]) * (unit / weight if weight else 0.0)
-    if anchors:  # The anchor is not normalised, so its own entry needs the samples.
-        total = 0.0
-        for n in range(count):
-            total += columns[-2, n] ** 2 + columns[-1, n] ** 2
-        curvature[-1, -1] = unit * total / count
-
-    triangle = np.empty((size, size), np.complex128)
-    image = np.empty(size, np.complex128)
-    steps, rounds, settled, tilt, strictness, thrift = 0, 0, False, 0.0, 1.0, 0.35
-    shift = 1.0 if factor.shape[0] == 0 else K[11]
+    steps, rounds, limit = 0, 0, np.int64(0)
+    best_bound, tilt, small_enough, strictness, thrift = 0.0, 0.0, 0.0, 1.0, 0.35
+    shift = 1e-6 if len(factor) else 1.0
     while True:
-        power = max(mean - mean_offset, 1e-300)
-        scale = max(
-            fit + cost + misfit.constant,
-            floor,
-            NEGLIGIBLE_SHARE * misfit.spread * max(power, misfit.target) ** 2,
-        )
-        slack = thrift * tolerance * scale
-        if fit + cost - best_bound <= tolerance * scale:
+        taken = descend(
+            columns, count, free, misfit, offsets, tilt,
+            triangles, limit, small_enough, factor, powers, slopes,
+        )  # fmt: skip
+        steps += max(taken, min(limit, 1))
+        fit, cost, mean = evaluate(misfit, powers, count, tilt, slopes)
+        objective, power = fit + cost, max(mean - mean_offset, 1e-300)
+        level = max(power, misfit.target)
+        scale = max(objective + misfit.constant, NEGLIGIBLE_SHARE * misfit.spread * level * level)
+        allowed = tolerance * max(scale, floor)
+        if not allowed < objective - best_bound < math.inf:
             break
+
+        # Lift and shrink the slopes into a dual point, at a cost of `slack` each.
+        slack = thrift * allowed
         lift = min(slack / power, 0.3 * math.sqrt(slack * misfit.level)) if misfit.level else tilt
         shrink = min(slack / cost, 0.3 * math.sqrt(tolerance)) if cost > 0 else 0.0
-        bound, matrix = _dual_point(task, slopes, lift, shrink, dual, triangle)
+        for n in range(length):
+            dual[n] = (slopes[n] + lift / count) / (1 + shrink) if n < count else 1.0
+        weighted_gram(columns, dual, np.int64(0), matrix)
+        bound = cholesky(matrix, 0.0, matrix, 0.0, free, triangle) - conjugate(misfit, dual, count)
         for n in range(offsets.size):
             bound += dual[n] * offsets[n]
         if bound > best_bound:
             best_bound, best_dual, dual = bound, dual, best_dual
-        if fit + cost - best_bound <= tolerance * scale or steps >= max_steps:
+        if objective - best_bound <= allowed or steps >= max_steps:
             break
-        if settled:
-            strictness *= 0.2
-            thrift *= 1.0 if math.isnan(bound) else 0.7
 
-        room = 0
-        if math.isnan(bound):
-            room = int(K[0]) if factor.shape[0] == anchors else 1 + factor.shape[0] // 4
-        orthogonalise(factor, anchors)
-        factor, rank = keep_living(factor, anchors, matrix, curvature, room)
+        sweeps = 3 if math.isnan(bound) else 0
+        if taken < limit:  # The descent thought itself done, so ask more of everything.
+            strictness, sweeps = 0.2 * strictness, 8 * sweeps
+            thrift *= 1.0 if sweeps else 0.7
         shift = max(shift, slack / max(weight * power + cost, slack))
-        if room and rank < size:
-            outside = matrix.copy()
-            for k in range(anchors, rank):
-                multiply(curvature, factor[k], image)
-                add_outer(outside, K[12], image)
-            shift = shifted_cholesky(outside, 0.0, outside, shift, task.free, triangle)
-            sweeps = int(K[1]) + (20 if settled else 0)
-            rank = grow(factor, anchors, rank, task.free, matrix, curvature, triangle, sweeps, rounds)
-        factor = factor[:rank]
-
-        if misfit.level == 0 and misfit.spread > 0 and length - count < size:
-            tilt = slack / power
-        outputs = _outputs(task, factor, offsets, powers)
-        evaluate(misfit, powers, count, tilt, slopes)
-        triangles = np.empty((rank, size, size), np.complex128)
-        for k in range(rank):
-            stiffness = K[2] * multiply(curvature, factor[k], image)
-            if k >= anchors:
-                add_outer(matrix, K[12], image)
-            shifted_cholesky(matrix, stiffness, curvature, K[3] * shift, task.free, triangles[k])
-
-        limit = min(int(K[4] + K[5] * rounds + K[8] * rounds * rounds), int(K[9]), max_steps - steps)
-        enough = strictness * K[6] * slack * slack / (misfit.spread * power * power + scale)
-        taken, decrement = 0, 0.0
-        if rank:
-            taken, decrement = descend(
-                task, factor, triangles, outputs, powers, slopes, tilt, limit, enough
-            )
-        settled = taken < limit
-        steps += max(taken, 1)
-        rounds += 1
-        fit, cost, mean = evaluate(misfit, powers, count, tilt, slopes)
-        if not fit + cost < math.inf:
-            break
-        if K[10]:
-            print(steps, factor.shape[0], fit, cost, shift, decrement, enough, bound)
-        shift *= K[7]
-    return factor, best_dual, best_bound, fit + cost, mean - mean_offset, steps + int(K[13]) * rounds
+        factor, shift = renew(factor, anchors, matrix, curvature, shift, sweeps, 1.0 * rounds)
+        triangles = _preconditioners(factor, anchors, matrix, curvature, shift)
+        tilt = slack / power if needs_tilt else 0.0
+        limit = min(min(4 + rounds * (10 + rounds) // 5, _LONGEST_ROUND), max_steps - steps)
+        small_enough = strictness * slack * slack / (misfit.spread * power * power + scale)
+        rounds, shift = rounds + 1, 0.1 * shift
+    return factor, best_dual, best_bound, objective, power, steps

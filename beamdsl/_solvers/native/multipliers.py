@@ -10,12 +10,10 @@ import math
 import numpy as np
 
 from beamdsl._program.conditioning import condition
-from beamdsl._program.program import Misfit, Program, squared_norms
+from beamdsl._program.program import Misfit, Program
 from beamdsl._solvers.native.stage import Progress, run_stage
 
 _STAGE_STEPS = 300
-V = [0]
-Q = dict(s0=10, grow=5, need=0.3, it=0.03, steps=300)
 
 
 def gentle_share(program: Program) -> float:
@@ -23,45 +21,42 @@ def gentle_share(program: Program) -> float:
     basis, _ = condition(program)
     penalty = basis[:, : basis.shape[1] - program.anchored].conj().T @ program.penalty
     least = np.linalg.svd(penalty, compute_uv=False).min(initial=1.0) ** 2
-    return float(max(2 * Q["s0"] * least, 1e-24))
+    return float(max(20 * least, 1e-24))
 
 
 def by_multipliers(
     program: Program, best: Progress, share: float, tolerance: float, max_steps: int
 ) -> Progress:
+    """Improve on `best` until it is proven, the steps run out, or the share has risen to 1."""
     spread, level, target, constant = program.misfit
-    count = program.samples.shape[1]
-    offsets, factor = np.zeros(count), None
+    offsets, factor = np.zeros(program.samples.shape[1]), None
     stage_tolerance, last_error = 1e-2, math.inf
-    while best.steps < max_steps and best.gap(program) > tolerance:
-        gentle = Misfit(share * spread, share * level, target)
-        budget = min(Q["steps"], max_steps - best.steps)
-        stage = run_stage(program._replace(misfit=gentle), factor, stage_tolerance, budget, offsets)
+    while share < 1 and best.steps < max_steps and best.gap(program) > tolerance:
+        gentle = program._replace(misfit=Misfit(share * spread, share * level, target))
+        budget = min(_STAGE_STEPS, max_steps - best.steps)
+        stage = run_stage(gentle, factor, stage_tolerance, budget, offsets)
         factor = stage.factor
-        powers = squared_norms(factor.conj().T @ program.samples)
-        cost = squared_norms(factor.conj().T @ program.penalty).sum()
-        objective = float(program.misfit.value(powers) - constant + cost)
-        bound = stage.bound - stage.dual @ offsets
-        bound += gentle.conjugate(stage.dual) - program.misfit.conjugate(stage.dual)
+
+        # A stage's W and y are feasible for the true program too.
+        powers = program.powers_at(factor)
+        objective = program.misfit.value(powers) - constant + program.penalty_at(factor)
+        bound = stage.bound - float(stage.dual @ offsets)
+        bound += gentle.misfit.conjugate(stage.dual) - program.misfit.conjugate(stage.dual)
         best = best._replace(steps=best.steps + max(stage.steps, 1))
         if objective < best.objective:
-            best = best._replace(factor=factor, objective=objective, mean_power=powers.mean())
+            best = best._replace(factor=factor, objective=objective, mean_power=stage.mean_power)
         if bound > best.bound:
             best = best._replace(dual=stage.dual, bound=bound)
 
         residuals = powers + offsets
         residuals -= target if level else residuals.mean()
         error = math.sqrt(np.mean(((1 - share) * residuals - offsets) ** 2))
-        if V[0]:
-            print(f"s {share:.1e} tol {stage_tolerance:.0e} got {stage.gap(program._replace(misfit=gentle)):.0e} st {stage.steps} r {factor.shape[1]} err {error:.1e} cost {cost:.4e} f {objective:.4e} b {bound:.4e} gap {best.gap(program):.0e}")
-        size = max(stage.objective, program._replace(misfit=gentle).negligible(stage.mean_power))
-        wanted = Q["it"] * share * spread * error * max(target, powers.mean())
-        wanted = min(wanted, 0.03 * stage.objective) / size
-        stage_tolerance = min(1e-2, max(wanted, 1e-3 * tolerance))
+        # Solve each stage only as well as the error in its offsets deserves.
+        deserved = min(share * spread * error * max(target, stage.mean_power), stage.objective)
+        size = max(stage.objective, gentle.negligible(stage.mean_power))
+        stage_tolerance = min(1e-2, max(0.03 * deserved / size, 1e-3 * tolerance))
         slopes = share * residuals
-        if error > Q["need"] * last_error and stage.steps < budget:
-            share = min(1.0, Q["grow"] * share)
-        if share == 1:
-            return best
+        if error > 0.3 * last_error and stage.steps < budget:
+            share *= 5
         offsets, last_error = (1 - share) / share * slopes, error
     return best

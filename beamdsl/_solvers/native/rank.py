@@ -9,86 +9,98 @@ import numpy as np
 
 from beamdsl._checks import Complex
 from beamdsl._compiled import inner
-from beamdsl._solvers.native.dense import dot, multiply, rescale, solve
+from beamdsl._solvers.native.blas import assign, inner_product, multiply, zrot
+from beamdsl._solvers.native.dense import add_outer, dot, shifted_cholesky, solve
+
+_FIRST_RANK = 4
+# The share of a column's stiffness that also resists moves along the longer columns. Such moves
+# mostly turn V without changing VVᴴ.
+TURNING = 0.5
 
 
 @inner
-def orthogonalise(factor: Complex, first: int) -> None:
+def _orthogonalise(factor: Complex, first: int) -> None:
     """Make the rows from `first` on near orthogonal, longest first, by rotations that keep VVᴴ."""
     for _ in range(8):
-        worst = 0.0
+        done = True
         for a in range(first, factor.shape[0]):
             for b in range(a + 1, factor.shape[0]):
                 one, other = factor[a], factor[b]
-                norm_a, norm_b = dot(one, one).real, dot(other, other).real
-                overlap = dot(one, other)
-                size = overlap.real**2 + overlap.imag**2
-                if not (size > 1e-4 * norm_a * norm_b or norm_b > norm_a):
-                    continue
-                worst = max(worst, size / (norm_a * norm_b))
-                half = 0.5 * (norm_a - norm_b)
-                ratio = 1 / (half + math.copysign(math.sqrt(half * half + size), half))
-                cosine = 1 / math.sqrt(1 + size * ratio * ratio)
-                sine = overlap * (ratio * cosine)
-                longer, shorter = (one, other) if half >= 0 else (other, one)
-                for i in range(one.size):
-                    left, right = one[i], other[i]
-                    longer[i] = cosine * left + sine.conjugate() * right
-                    shorter[i] = cosine * right - sine * left
-        if worst < 0.05:
+                norm_a, norm_b = inner_product(one, one), inner_product(other, other)
+                overlap = dot(other, one)
+                size = math.sqrt(overlap.real * overlap.real + overlap.imag * overlap.imag)
+                if size > 0 and (size * size > 1e-4 * norm_a * norm_b or norm_b > norm_a):
+                    done &= size * size < 0.05 * norm_a * norm_b
+                    angle = 0.5 * math.atan2(2 * size, norm_a - norm_b)
+                    scale = math.sin(angle) / size
+                    sine = complex(scale * overlap.real, scale * overlap.imag)
+                    zrot((one.size, one, 1, other, 1, math.cos(angle), sine))
+        if done:
             return
 
 
 @inner
-def keep_living(
-    factor: Complex, first: int, matrix: Complex, curvature: Complex, room: int
-) -> tuple[Complex, int]:
-    """The rows that S is not driving to zero, with `room` for more after them; and their count."""
-    kept = np.empty((factor.shape[0] + room, factor.shape[1]), np.complex128)
-    image = np.empty(factor.shape[1], np.complex128)
-    rank = 0
-    for k in range(factor.shape[0]):
-        slope, power = multiply(matrix, factor[k], image), multiply(curvature, factor[k], image)
-        if k < first or (power * power > 0.5 * slope and dot(factor[k], factor[k]).real > 1e-150):
-            rescale(factor[k], 1.0, kept[rank])
-            rank += 1
-    return kept, rank
+def _lowest_direction(
+    triangle: Complex, free: int, known: Complex, sweeps: int, seed: float, vector: Complex
+) -> None:
+    """Inverse iteration, orthogonal to the rows of `known`, for a unit vector that makes S least.
+
+    `triangle` factors S plus a shift.
+    """
+    for i in range(vector.size):  # A chirp serves as a random start, and is repeatable.
+        phase = (i + 1.0) * (i + 2.7 + seed) * (0.618 + seed)
+        vector[i] = complex(math.cos(phase), math.sin(phase))
+    for _ in range(sweeps):
+        solve(triangle, free, vector)
+        for k in range(known.shape[0]):
+            row = known[k]
+            share = dot(row, vector) * (1 / inner_product(row, row))
+            for i in range(vector.size):
+                vector[i] -= share * row[i]
+        assign(vector, 1 / math.sqrt(inner_product(vector, vector)), vector)
 
 
 @inner
-def grow(
+def renew(
     factor: Complex,
-    first: int,
-    rank: int,
-    free: int,
+    anchors: int,
     matrix: Complex,
     curvature: Complex,
-    triangle: Complex,
+    shift: float,
     sweeps: int,
-    seed: int,
-) -> int:
-    """Fill the rows after `rank` with directions along which S is negative; give the new rank.
+    seed: float,
+) -> tuple[Complex, float]:
+    """V without the rows that S (`matrix`) drives to zero, and with new ones where S is negative.
 
-    `triangle` factors S plus a shift, so inverse iteration with it finds S's lowest eigenvectors.
+    New rows are sought only if `sweeps` is positive. Also gives the shift, raised to cover S's
+    negative eigenvalues outside V's range.
     """
-    room = min(factor.shape[0], first + free) - rank
-    image = np.empty(factor.shape[1], np.complex128)
+    size = factor.shape[1]
+    free, room = size - anchors, _FIRST_RANK if len(factor) == anchors else 1 + len(factor) // 4
+    work = np.empty((2, size + 1, size), np.complex128)
+    outside, triangle, image = work[0, :size], work[1, :size], work[0, size]
+    assign(outside, 1.0, matrix)
+    _orthogonalise(factor, anchors)
+    renewed, rank = np.empty((1, len(factor) + room, size), np.complex128)[0], 0
+    for k in range(len(factor)):
+        row = factor[k]
+        slope, power = multiply(matrix, row, image), multiply(curvature, row, image)
+        if k < anchors or (power * power > 0.5 * slope and inner_product(row, row) > 1e-150):
+            assign(renewed[rank], 1.0, row)
+            rank += 1
+            if k >= anchors and sweeps:
+                add_outer(outside, TURNING, image)
+
+    room = min(room, size - rank) if sweeps else 0
+    if room > 0:
+        shift = shifted_cholesky(outside, 0.0, outside, shift, free, triangle)
     for attempt in range(room):
-        vector = factor[rank]
-        for i in range(vector.size):  # A chirp serves as a random start, and is repeatable.
-            angle = (i + 1) * (i + 2.7 + seed + 0.37 * attempt) * (0.618 + 0.414 * attempt + seed)
-            vector[i] = complex(angle - int(angle) - 0.5, 7.3 * angle - int(7.3 * angle) - 0.5)
-        for _ in range(sweeps):
-            solve(triangle, free, vector)
-            for k in range(first, rank):
-                share = dot(factor[k], vector) * (1 / dot(factor[k], factor[k]).real)
-                for i in range(vector.size):
-                    vector[i] -= share * factor[k, i]
-            rescale(vector, 1 / math.sqrt(dot(vector, vector).real), vector)
-        slope, power = multiply(matrix, vector, image), multiply(curvature, vector, image)
+        row = renewed[rank]
+        _lowest_direction(triangle, free, renewed[anchors:rank], sweeps, seed + 0.4 * attempt, row)
+        slope, power = multiply(matrix, row, image), multiply(curvature, row, image)
         if slope < 0 and power > 0:
-            rescale(vector, math.sqrt(-slope / room) / power, vector)
+            assign(row, math.sqrt(-slope / room) / power, row)
             rank += 1
         elif rank:
             break
-    return rank
+    return renewed[:rank], shift

@@ -3,15 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import zgels
 
 from beamdsl._checks import Complex, Real
+from beamdsl._lapack import lapack
 from beamdsl._program.conditioning import condition
 from beamdsl._program.program import Program
 from beamdsl._solvers.native.loop import minimise
 
 _NO_OFFSETS = np.empty(0)
-K = np.array([3, 2, 1.5, 1, 4, 2, 1, 0.1, 0.2, 60, 0, 1e-6, 0.5, 0])
 
 
 class Progress(NamedTuple):
@@ -34,7 +33,7 @@ def _start_rows(program: Program, basis: Complex, start: Complex | None) -> Comp
     size = basis.shape[1]
     if start is not None and start.size and size:
         if not program.anchored:
-            return np.ascontiguousarray(zgels(basis, start)[1][:size].T)
+            return np.ascontiguousarray(lapack().zgels(basis, start)[1][:size].T)
         gains = program.gain(start)
         if (length := np.linalg.norm(gains)) > 1e-6:
             # A reflection of the columns keeps W, and gathers all the gain into the first.
@@ -45,7 +44,7 @@ def _start_rows(program: Program, basis: Complex, start: Complex | None) -> Comp
             start[:, 0] -= basis[:, -1]
             rows = np.zeros((start.shape[1], size), complex)
             if size > 1:
-                rows[:, :-1] = zgels(basis[:, :-1], start)[1][: size - 1].T
+                rows[:, :-1] = lapack().zgels(basis[:, :-1], start)[1][: size - 1].T
             rows[0, -1] = 1
             return rows
     rows = np.zeros((int(program.anchored), size), complex)
@@ -63,8 +62,10 @@ def run_stage(
 ) -> Progress:
     """Minimise misfit(z + offsets) + penalty. Values leave out the misfit's constant."""
     basis, weight = condition(program)
+    samples = program.samples.view()
+    samples.flags.writeable = False  # Numba would compile anew for each kind of array.
     rows, dual, bound, objective, mean_power, steps = minimise(
-        program.samples,
+        samples,
         program.penalty,
         np.ascontiguousarray(basis.T),
         weight,
@@ -75,7 +76,6 @@ def run_stage(
         tolerance,
         program.negligible(0.0),
         max_steps,
-        K,
     )
     dual = dual[: program.samples.shape[1]]
-    return Progress(basis @ rows.T, objective, mean_power, dual, bound, steps)
+    return Progress(basis.dot(rows.T), objective, mean_power, dual, bound, steps)
