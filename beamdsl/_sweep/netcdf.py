@@ -1,6 +1,8 @@
 """Read and write result files."""
 
+import errno
 import numbers
+import os
 import reprlib
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,7 @@ from beamdsl._sweep.table import fill
 
 FORMAT_VERSION = 1
 STAMP = {"beamdsl_format": "sweep", "beamdsl_format_version": FORMAT_VERSION}
+_HEADER_BYTES = 2**17
 
 
 def _check_stamp(path: PathLike, attrs: dict[Any, Any]) -> None:
@@ -58,10 +61,23 @@ def read(path: PathLike) -> xr.Dataset:
     return results
 
 
+def _check_room(empty_file: Path, size: int) -> None:
+    """HDF5 does not say that a disk is full, and some versions crash after meeting one."""
+    if hasattr(os, "posix_fallocate"):
+        with empty_file.open("wb") as file:
+            try:
+                os.posix_fallocate(file.fileno(), 0, size)
+            except OSError as error:
+                if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                    raise
+
+
 def write(results: xr.Dataset, path: Path) -> None:
+    stored = encode(results)
     try:
         with replacing(path) as temporary:
-            encode(results).to_netcdf(temporary, engine="netcdf4", format="NETCDF4")
+            _check_room(temporary, stored.nbytes + _HEADER_BYTES)
+            stored.to_netcdf(temporary, engine="netcdf4", format="NETCDF4")
     except (OSError, RuntimeError) as error:
         raise write_error(path, error) from error
 

@@ -28,6 +28,7 @@ def _progress_bar(total: int, missing: int, shown: bool) -> tqdm:
         initial=total - missing,
         unit=" solves",
         disable=not shown,
+        postfix="starting (the very first run compiles the solver)" if missing else None,
         miniters=0,
         mininterval=0.1 if is_watched else 30,  # Or a night's log would be all progress.
     )

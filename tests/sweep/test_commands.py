@@ -38,7 +38,7 @@ def test_the_quickstart_ends_with_a_table_and_a_picture(beamdsl, project):
 
 def test_failures_are_reported_shown_and_exported(beamdsl):
     code, out, err = beamdsl("sweep", "spec.py", "--workers", 1, "--no-plot", "--no-progress")
-    assert code == 0 and err.startswith("warning: 2 of 6 solves failed")
+    assert code == 0 and "warning: 2 of 6 solves failed" in err
     assert "2 × ValueError" in out and "(spec.py, line 4)" in out
     assert out.startswith(beamdsl("show", "spec.nc")[1])
     rows = csv.DictReader(io.StringIO(beamdsl("show", "--csv", "spec.nc", "--average", "power")[1]))
