@@ -8,6 +8,7 @@ from beamdsl._errors import BeamError, BeamWarning, InfeasibleError, InputError,
 from beamdsl._methods.baselines import ACMA, LCMV, LSCMA, MVDR, RLSCMA, UKFCMA
 from beamdsl._methods.blind import blind
 from beamdsl._methods.separation import SeparatedSource, separate
+from beamdsl._methods.tracking import track
 from beamdsl._model.beam import Beam
 from beamdsl._model.model import Model, minimize, trace_norm
 from beamdsl._model.solution import Solution

@@ -28,10 +28,14 @@ class BeamWarning(UserWarning):
     """There is an answer, but it may not be the one that was wanted."""
 
 
-def warn(message: str) -> None:
+class NoConstantModulus(BeamWarning):
+    """The output does not have a constant modulus."""
+
+
+def warn(message: str, category: type[BeamWarning] = BeamWarning) -> None:
     """Issue a `BeamWarning` that points at the first caller outside the package."""
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, BeamWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

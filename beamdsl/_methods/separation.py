@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from beamdsl._arrays import SensorArray
-from beamdsl._checks import Complex, whole_number
+from beamdsl._checks import Complex, Real, whole_number
 from beamdsl._errors import InputError, warn
 from beamdsl._methods.blind.direction import Locator
 from beamdsl._methods.blind.model import BlindModel, blind, constrained, warn_of_no_source, whitened
@@ -110,6 +110,19 @@ def separate(
         return _described(solutions, samples, array, settings) if solutions else ()
 
 
+def _without_leakage(column: Complex, error_powers: Real, axes: Complex) -> tuple[Complex, float]:
+    """A fitted signature and its power, by expectation-maximisation.
+
+    The fit holds a 1/N share of every other signal's power, which can dwarf a weak source.
+    """
+    along = axes.conj().T @ column
+    power = float(np.mean(np.abs(along) ** 2))
+    for _ in range(30):
+        trust = power / (power + error_powers)
+        power = float(np.mean(np.abs(trust * along) ** 2 + trust * error_powers))
+    return axes @ (trust * along), power
+
+
 def _described(
     solutions: list[Solution], samples: Complex, array: SensorArray | None, settings: Settings
 ) -> tuple[SeparatedSource, ...]:
@@ -117,18 +130,20 @@ def _described(
     outputs /= np.sqrt(squared_norms(outputs.T) / outputs.shape[1])[:, None]
     # Fitted together, so that a strong source does not leak into a weak one's signature.
     mixing = np.linalg.lstsq(outputs.conj() @ outputs.T, outputs.conj() @ samples.T)[0]
+    residual = samples @ samples.conj().T - mixing.T @ (outputs @ outputs.conj().T) @ mixing.conj()
+    error_powers, error_axes = np.linalg.eigh(residual / samples.shape[1] ** 2)
     locator = None if array is None else Locator(samples, array)
     described = []
     for solution, output, column in zip(solutions, outputs, mixing, strict=True):
         warn_of_status(solution, settings.tolerance)
-        power = float(np.vdot(column, column).real / column.size)
+        column, power = _without_leakage(column, np.abs(error_powers), error_axes)
         azimuth, elevation = (None, None) if locator is None else locator.locate(output)
         fields = {name: getattr(solution, name) for name in Solution.__dataclass_fields__}
         described.append(
             SeparatedSource(
                 **fields,
                 power=power,
-                signature=column / np.sqrt(power),
+                signature=column * np.sqrt(column.size) / np.linalg.norm(column),
                 azimuth=azimuth,
                 elevation=elevation,
             )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from beamdsl._errors import InputError, warn
+from beamdsl._errors import InputError, NoConstantModulus, warn
 from beamdsl._model.solution import Solution
 from beamdsl._program.program import Answer, Program, squared_norms
 
@@ -72,5 +72,6 @@ def warn_of_envelope(program: Program, solution: Solution) -> None:
         f"The weights do not give a constant-modulus output: its dispersion is "
         f"{solution.dispersion:.2g} (0 is constant; noise gives 0.27), and λ1/λ2 is "
         f"{solution.eigenvalue_ratio:.3g}. The program depends on the data's scale (RMS "
-        f"{_rms(program):.3g}), and suits a wanted signal of power 1. Try blind(), which does not."
+        f"{_rms(program):.3g}), and suits a wanted signal of power 1. Try blind(), which does not.",
+        NoConstantModulus,
     )

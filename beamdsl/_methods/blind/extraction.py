@@ -15,8 +15,10 @@ from beamdsl._solvers.choice import Settings, solve_program
 UNIT_MODULUS = Misfit(spread=1.0, level=1.0, target=1.0)
 _SCOUTING = Settings("native", tolerance=1e-2, max_iterations=150)
 _CANDIDATES = 4
-# Above this, a source might be hiding in the dimensions that were taken for noise.
+# Dispersions. A better source may hide among the dimensions that were taken for noise if the best
+# is not clean and those are few, or if it is poor.
 _CLEAN = 0.04
+_POOR = 0.15
 _MOST_DISPERSION = 0.21
 # Beyond what noise explains, pulse-shaped PSK has a dispersion up to about 0.08; 16-QAM has 0.11.
 _MOST_EXCESS = 0.09
@@ -117,7 +119,9 @@ def extract(
     if len(white.samples) - white.signals <= 3 and found.dispersion > _CLEAN:
         scout = True
     else:
-        scout = not floor_seen and not is_constant_modulus(white, found)
+        scout = not floor_seen and (
+            found.dispersion > _POOR or not is_constant_modulus(white, found)
+        )
     wide = widened(white, found, scout)
     if wide is found:
         return answer, found

@@ -7,7 +7,7 @@ import numpy as np
 
 from beamdsl._arrays import SensorArray
 from beamdsl._checks import Complex
-from beamdsl._errors import InfeasibleError, InputError, warn
+from beamdsl._errors import InfeasibleError, InputError, NoConstantModulus, warn
 from beamdsl._methods.blind.bounded import within_bounds
 from beamdsl._methods.blind.direction import Locator, angle_between, best_match, likeness
 from beamdsl._methods.blind.extraction import UNIT_MODULUS, best_candidate, is_constant_modulus
@@ -130,7 +130,8 @@ def warn_of_no_source(output: Complex) -> None:
         "No constant-modulus signal stands out in these samples. The best output has dispersion "
         f"{envelope.var() / envelope.mean() ** 2:.2g} (0 is constant; noise gives 0.27), which "
         f"QAM, or fitting noise over {output.size:,} samples, can also give. If the signal is "
-        "there, it needs more samples or more SNR."
+        "there, it needs more samples or more SNR.",
+        NoConstantModulus,
     )
 
 

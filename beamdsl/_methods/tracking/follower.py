@@ -1,0 +1,123 @@
+"""From one block to the next: find the same source again, in the same phase."""
+
+import dataclasses
+import itertools
+import time
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from beamdsl._arrays import SensorArray
+from beamdsl._checks import Complex
+from beamdsl._errors import BeamWarning, InfeasibleError, InputError, NoConstantModulus
+from beamdsl._methods.blind.direction import likeness
+from beamdsl._methods.blind.model import BlindModel, constrained, whitened
+from beamdsl._methods.blind.sources import each_source
+from beamdsl._model.model import Model
+from beamdsl._model.solution import Solution
+from beamdsl._solvers.choice import Settings
+from beamdsl._specs.equalities import Orthogonal
+
+_SURELY_THE_SAME = 0.9
+_PROBABLY_THE_SAME = 0.6
+_MOST_RIVALS = 3
+
+
+class _Lock(NamedTuple):
+    """The last block in which the source was found."""
+
+    solution: Solution
+    samples: Complex
+    output: Complex
+
+
+def _expected_outputs(lock: _Lock, samples: Complex) -> Iterator[Complex]:
+    """Estimates of the locked source in a new block, in its old phase, the cheaper first."""
+    yield lock.solution.weights.conj() @ samples
+    # The old weights let in an interferer that has jumped. These null it in both blocks.
+    both = np.hstack([lock.samples, samples])
+    wanted = np.concatenate([lock.output, np.zeros(samples.shape[1])])
+    yield np.linalg.lstsq(both.T, wanted)[0] @ samples
+
+
+def _kinship(lock: _Lock, samples: Complex, weights: Complex) -> tuple[float, complex]:
+    """How surely the weights give the locked source (0 to 1), and the turn that joins the phases."""
+    output = weights.conj() @ samples
+    kinship, overlap = 0.0, 1 + 0j
+    for expected in _expected_outputs(lock, samples):
+        if (alike := likeness(expected, output)) > kinship:
+            kinship, overlap = alike, np.vdot(expected, output)
+        if kinship > _SURELY_THE_SAME:
+            break
+    return kinship, overlap / abs(overlap)
+
+
+class Follower:
+    def __init__(self, model: Model, array: SensorArray | None, settings: Settings) -> None:
+        self._model, self._array, self._settings = model, array, settings
+        self._lock: _Lock | None = None
+
+    def step(self, samples: Complex) -> tuple[Solution | None, str]:
+        """The block's solution and status. If the source is not there, the last one is "held"."""
+        if self._lock is None:
+            return self._acquire(samples) if samples.any() else (None, "searching")
+        best, best_kinship = None, _PROBABLY_THE_SAME
+        for solution in self._candidates(samples, self._lock.solution) if samples.any() else ():
+            kinship, turn = _kinship(self._lock, samples, solution.weights)
+            if kinship > best_kinship:
+                best, best_kinship = (solution, turn), kinship
+            if kinship > _SURELY_THE_SAME:
+                break
+        if best is None:
+            return self._lock.solution, "held"
+        solution, turn = best
+        if not self._model._lower(samples, self._array).anchored:  # A gain fixes the phase.
+            solution = dataclasses.replace(solution, weights=solution.weights * turn)
+        return self._locked(solution, samples)
+
+    def _locked(self, solution: Solution, samples: Complex) -> tuple[Solution, str]:
+        self._lock = _Lock(solution, samples, solution.weights.conj() @ samples)
+        return solution, solution.status
+
+    def _solve(
+        self, model: Model, samples: Complex, start: Solution | None
+    ) -> tuple[Solution, bool]:
+        """A solution, and whether its output has a constant modulus."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", BeamWarning)
+            solution = model.solve(
+                samples, self._array, warm_start=start, **self._settings._asdict()
+            )
+        return solution, not any(w.category is NoConstantModulus for w in caught)
+
+    def _acquire(self, samples: Complex) -> tuple[Solution, str]:
+        solution, is_constant = self._solve(self._model, samples, None)
+        return self._locked(solution, samples) if is_constant else (solution, "searching")
+
+    def _candidates(self, samples: Complex, start: Solution) -> Iterator[Solution]:
+        """The block's constant-modulus sources, found only as they are asked for."""
+        model = self._model
+        try:
+            if isinstance(model, BlindModel):
+                yield from self._blind_candidates(model, samples, start)
+                return
+            for _ in range(1 + _MOST_RIVALS):
+                solution, is_constant = self._solve(model, samples, start)
+                if not is_constant:
+                    return
+                yield solution
+                model = model.subject_to(Orthogonal(samples @ solution.apply(samples).conj()))
+        except (InputError, InfeasibleError):
+            return  # The model suited an earlier block, so this one has nothing left to extract.
+
+    def _blind_candidates(
+        self, model: BlindModel, samples: Complex, start: Solution
+    ) -> Iterator[Solution]:
+        began = time.perf_counter()
+        program = model._lower(samples, self._array)
+        sources = each_source(samples, whitened(program), self._settings, start._factor)
+        for source in itertools.takewhile(lambda each: each.is_constant_modulus, sources):
+            weights = constrained(program, source.weights, self._settings)
+            yield model._solution(program, self._array, source.answer, weights, began, began)
