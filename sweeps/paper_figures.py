@@ -30,11 +30,9 @@ def timing(results: xr.Dataset, panel: Panel) -> Tables:
     ax = bd.plot.timing(results, panel("1a"), along="sensors")
     ax.set_xticks(results.sensors)
     median = 1000 * (results.compile_seconds + results.solve_seconds).median("trial")
-    native, picos = median.transpose("method", ...)
     yield "Median time of a solve (ms)", median.transpose(..., "method")
-    yield "PICOS's time over the native solver's", picos / native
-    apart = abs(results.objective.diff("method")).max() / results.objective.min()
-    yield "Bound on the relative difference of their objectives", apart
+    apart = abs(results.objective.diff("method")) / results.objective.min("method")
+    yield "Largest relative difference of their objectives", apart.max()
 
 
 def rank(results: xr.Dataset, panel: Panel) -> Tables:
