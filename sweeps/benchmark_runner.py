@@ -1,6 +1,7 @@
 """Measure the sweep runner itself. Run: python sweeps/benchmark_runner.py [--quick]"""
 
 import argparse
+import os
 import sys
 import tempfile
 import time
@@ -65,11 +66,17 @@ def overhead(name, method, trials):
 def speed_up(duration):
     model = bd.trace_norm()
     trials = round(duration / seconds(time.perf_counter, lambda: bare_loop(model, 300)) * 300)
-    one, two = (
-        seconds(time.perf_counter, lambda count=count: run(SCENE, model, trials, workers=count))
-        for count in (1, 2)
-    )
-    print(f"{trials:,} trials: {one:.1f} s on one worker, {two:.1f} s on two, {one / two:.2f}×")
+    walls = []
+    for workers in (1, 2):
+        cpu_before, start = sum(os.times()[:4]), time.perf_counter()
+        run(SCENE, model, trials, workers=workers)
+        walls.append(time.perf_counter() - start)
+        cpu = sum(os.times()[:4]) - cpu_before
+        print(
+            f"{trials:,} trials, workers={workers}: {walls[-1]:.1f} s, with {cpu:.1f} s of CPU, "
+            f"so it had {cpu / walls[-1]:.2f} cores"
+        )
+    print(f"two workers are {walls[0] / walls[1]:.2f}× as fast as one")
 
 
 def peak_megabytes():
