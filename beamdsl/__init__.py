@@ -1,7 +1,7 @@
 """Blind constant-modulus beamforming."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+import importlib as _importlib
+import typing as _typing
 
 from beamdsl._arrays import UCA, ULA, URA, Array, MeasuredArray
 from beamdsl._errors import BeamError, BeamWarning, InfeasibleError, InputError, SolverError
@@ -20,12 +20,76 @@ from beamdsl._specs.masks import SectorNull, Sidelobes, WhiteNoiseGain
 from beamdsl._specs.objectives import ConstantModulus, OutputPower, ResponsePower, TraceNorm
 from beamdsl._specs.raw import PicosConstraint, PicosTerm
 
-if TYPE_CHECKING:
+if _typing.TYPE_CHECKING:
     from beamdsl import plot
     from beamdsl._recordings import align_channels, diagnose, load_recording, remove_dc
     from beamdsl._sweep import Sweep, load_results, save_results, summarize
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "ACMA",
+    "FM",
+    "LCMV",
+    "LSCMA",
+    "MVDR",
+    "PSK",
+    "QAM",
+    "QPSK",
+    "RLSCMA",
+    "UCA",
+    "UKFCMA",
+    "ULA",
+    "URA",
+    "Array",
+    "Beam",
+    "BeamError",
+    "BeamWarning",
+    "ConstantModulus",
+    "Constraint",
+    "Echo",
+    "Gaussian",
+    "InfeasibleError",
+    "InputError",
+    "Linear",
+    "LookDirection",
+    "Magnitude",
+    "MaxMagnitude",
+    "MeasuredArray",
+    "Model",
+    "Nulls",
+    "Objective",
+    "Orthogonal",
+    "OutputPower",
+    "PicosConstraint",
+    "PicosTerm",
+    "ResponsePower",
+    "Scene",
+    "SectorNull",
+    "SeparatedSource",
+    "Sidelobes",
+    "SignalSubspace",
+    "Solution",
+    "SolverError",
+    "Sweep",
+    "Tone",
+    "TraceNorm",
+    "Waveform",
+    "WhiteNoiseGain",
+    "align_channels",
+    "blind",
+    "diagnose",
+    "load_recording",
+    "load_results",
+    "minimize",
+    "plot",
+    "remove_dc",
+    "save_results",
+    "separate",
+    "summarize",
+    "trace_norm",
+    "track",
+]
 
 # These bring in heavy libraries, so they load on first use.
 _LAZY = {
@@ -40,9 +104,13 @@ _LAZY = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> _typing.Any:
     if name == "plot":
-        return importlib.import_module("beamdsl.plot")
+        return _importlib.import_module("beamdsl.plot")
     if name in _LAZY:
-        return getattr(importlib.import_module(f"beamdsl.{_LAZY[name]}"), name)
+        return getattr(_importlib.import_module(f"beamdsl.{_LAZY[name]}"), name)
     raise AttributeError(f"module 'beamdsl' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,6 +1,5 @@
 """Check the samples that a user hands in."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -83,7 +82,8 @@ def _check_values(samples: Complex) -> None:
     check_finite(samples)
     if not samples.any():
         raise InputError("The samples are all zeros, so there is no signal to find.")
+    largest = np.abs(samples.view(float)).max()
     raise InputError(
-        f"The samples are of size 1e{math.log10(np.abs(samples.view(float)).max()):.0f}, too extreme to compute "
-        "with. Scale them to between 1e-60 and 1e60."
+        f"The samples are of size {largest:.0e}, too extreme to compute with. "
+        "Scale them to between 1e-60 and 1e60."
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 
-def _comparable(item: Any) -> Hashable:
+def _comparable(item: Any) -> Any:
     if isinstance(item, np.ndarray):
         return item.shape, (item + 0).tobytes()  # Adding 0 turns -0.0 into 0.0.
     if isinstance(item, Value):

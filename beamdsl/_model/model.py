@@ -89,9 +89,9 @@ class Model(Value):
         """The `Solution` in a problem that `to_picos` made and that you have solved."""
         from beamdsl._solvers.general import read_answer
 
-        model, program, array = getattr(problem, "_origin", (None, None, None))
-        if model != self:
+        if not hasattr(problem, "_origin") or problem._origin[0] != self:
             raise InputError("from_picos needs the problem that this model's to_picos returned.")
+        _, program, array = problem._origin
         settings = checked_settings("auto", tolerance, None)
         now = time.perf_counter()
         answer = read_answer(problem, settings.tolerance)

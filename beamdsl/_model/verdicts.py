@@ -4,7 +4,7 @@ import numpy as np
 
 from beamdsl._errors import InputError, NoConstantModulus, warn
 from beamdsl._model.solution import Solution
-from beamdsl._program.program import Answer, Program, squared_norms
+from beamdsl._program.program import Answer, Program
 
 # A constant-modulus signal at an SINR of 4 dB has this dispersion.
 _NOT_CONSTANT = 0.15
@@ -64,8 +64,7 @@ def warn_of_envelope(program: Program, solution: Solution) -> None:
         return
     if solution.dispersion < _NOT_CONSTANT:
         # Noise explains a rough envelope, unless W's fit comes from its other eigenvectors.
-        outputs = solution._factor.conj().T @ program.samples
-        powers = squared_norms(outputs)
+        powers = program.powers_at(solution._factor)
         if powers.var() / (4 * powers.mean() ** 2) > solution.dispersion / 5:
             return
     warn(

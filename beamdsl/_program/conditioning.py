@@ -37,9 +37,8 @@ def condition(program: Program, penalty: Complex | None = None, power: float = 0
         power = lower.trace().real * reach
     for _ in range(3):
         weight = 2 * spread * power
-        basis = _by_cholesky(program, penalty, lower, weight)
-        if basis is None:
-            basis = _by_singular_values(program, penalty, weight)
+        quick = _by_cholesky(program, penalty, lower, weight)
+        basis = _by_singular_values(program, penalty, weight) if quick is None else quick
         if not (program.anchored and spread):
             break
         output = basis[:, -1].conj() @ program.samples

@@ -22,7 +22,8 @@ def covariance_root(samples: Complex) -> Complex:
     block = max(4 * sensors, _BLOCK_VALUES // sensors)
     triangle = np.empty((0, sensors), np.complex128)
     for start in range(0, count, block):
-        triangle = np.linalg.qr(np.vstack([triangle, samples[:, start : start + block].T]), "r")
+        stacked = np.vstack([triangle, samples[:, start : start + block].T])
+        triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
     return triangle.T / np.sqrt(count)
 
 

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from beamdsl._checks import Complex, Real
+from beamdsl._program.covariance import ROUNDING, covariance_root
 
 # A gap is relative to the objective, or to this share of the misfit's natural size if that is
 # more: an exact fit has objective 0, and no gap can be small beside 0.
-NEGLIGIBLE_SHARE = 1e-6
+_NEGLIGIBLE_SHARE = 1e-6
 
 
 def squared_norms(matrix: Complex) -> Real:
@@ -109,17 +110,21 @@ class Program(NamedTuple):
         anchor = self.basis[:, -1]
         return anchor.conj() @ vectors / np.vdot(anchor, anchor).real
 
-    def negligible(self, mean_power: float) -> float:
+    def negligible(self) -> float:
         """The smallest objective that a gap is relative to."""
         spread, _, target, _ = self.misfit
-        floor = NEGLIGIBLE_SHARE * spread * max(target, mean_power) ** 2
-        if self.anchored and not target:  # The output may vanish, down to rounding error.
-            assert self.basis is not None
-            rounding = 1e-20 * np.vdot(self.basis[:, -1], self.basis[:, -1]).real
-            power = np.vdot(self.samples, self.samples).real / self.samples.shape[1]
-            floor += spread * (rounding * power) ** 2
-            floor += rounding * np.vdot(self.penalty, self.penalty).real
-        return max(float(floor), 1e-300)
+        if target or self.basis is None or not self.anchored:
+            return max(_NEGLIGIBLE_SHARE * spread * target**2, 1e-300)
+        # With a free level, go by the least output power that the gains allow. That may be 0, and
+        # so may the objective, down to rounding error.
+        root = covariance_root(self.samples)
+        responses = root.conj().T @ self.basis
+        free, anchor = responses[:, :-1], responses[:, -1]
+        least = np.linalg.norm(anchor - free @ np.linalg.lstsq(free, anchor, ROUNDING)[0]) ** 2
+        rounding = 1e-20 * np.linalg.norm(self.basis[:, -1]) ** 2
+        floor = _NEGLIGIBLE_SHARE * spread * least**2
+        floor += spread * (rounding * np.linalg.norm(root) ** 2) ** 2
+        return float(max(floor + rounding * np.linalg.norm(self.penalty) ** 2, 1e-300))
 
 
 class Answer(NamedTuple):

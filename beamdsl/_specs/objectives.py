@@ -41,7 +41,7 @@ class TraceNorm(Objective):
     """tr(W), the paper's stand-in for rank. It is ‖w‖², so it depends on the data's units."""
 
     def _lower(self, draft: Draft, weight: float) -> None:
-        draft.penalties.append(math.sqrt(weight) * np.eye(draft.sensors, dtype=complex))
+        draft.penalties.append(np.diag(np.full(draft.sensors, math.sqrt(weight), np.complex128)))
 
     def __str__(self) -> str:
         return "tr(W)"

@@ -109,8 +109,16 @@ def lower_bound(program, y):
         response = particular.conj() @ root
         response = response - (response @ rows.conj().T) @ rows  # The bound is the same for any w₀.
         cross = turn.conj().T @ (rows @ (signs * response.conj()))
-        bound = signs @ np.abs(response) ** 2 - np.sum(np.abs(cross) ** 2 / (np.abs(levels) + 1e-16))
+        bound = signs @ np.abs(response) ** 2 - np.sum(
+            np.abs(cross) ** 2 / (np.abs(levels) + 1e-16)
+        )
     return bound - (program.modulus or 0) ** 2 * y.sum() - count / 4 * y @ y
+
+
+def least_power(program):
+    free, particular = allowed_space(program)
+    outputs, fixed = program.x.conj().T @ free, program.x.conj().T @ particular
+    return np.mean(np.abs(fixed - outputs @ np.linalg.lstsq(outputs, fixed)[0]) ** 2)
 
 
 def objective_at(program, lifted):
@@ -121,7 +129,7 @@ def objective_at(program, lifted):
     value = misfit + program.trace * lifted.trace().real + program.power * z.mean()
     z_error = 4e-16 * lifted.trace().real * (np.abs(program.x) ** 2).sum(axis=0).max()
     rounding = z_error * (2 * np.sqrt(misfit) + z_error + program.power)
-    return value, 1e-6 * max(level, z.mean()) ** 2, rounding
+    return value, 1e-6 * (least_power(program) if program.modulus is None else level) ** 2, rounding
 
 
 def check_proof(program, solution):
@@ -130,7 +138,9 @@ def check_proof(program, solution):
     assert abs(value - solution.objective) <= 0.05 * allowed + rounding
     assert value - lower_bound(program, solution.dual) <= allowed
     size = np.linalg.norm(solution.weights)
-    assert np.allclose(program.C.conj().T @ solution.weights, program.v, atol=1e-7 * size, rtol=1e-9)
+    assert np.allclose(
+        program.C.conj().T @ solution.weights, program.v, atol=1e-7 * size, rtol=1e-9
+    )
     expected = np.outer(program.v, program.v.conj())
     atol = 1e-7 * solution.lifted.trace().real * len(program.x)
     assert np.allclose(program.C.conj().T @ solution.lifted @ program.C, expected, atol=atol)

@@ -1,12 +1,10 @@
 """Find the cleanest constant-modulus source: a convex step, and then a local refinement."""
 
-import math
-from typing import NamedTuple
-
 import numpy as np
 
 from beamdsl._checks import Complex
 from beamdsl._lapack import lapack
+from beamdsl._methods.blind.envelope import Found, is_constant_modulus
 from beamdsl._methods.blind.whitening import Whitened
 from beamdsl._model.beam import GAUSSIAN_DISPERSION
 from beamdsl._program.program import Answer, Misfit, Program
@@ -19,22 +17,6 @@ _CANDIDATES = 4
 # is not clean and those are few, or if it is poor.
 _CLEAN = 0.04
 _POOR = 0.15
-_MOST_DISPERSION = 0.21
-# Beyond what noise explains, pulse-shaped PSK has a dispersion up to about 0.08; 16-QAM has 0.11.
-_MOST_EXCESS = 0.09
-
-
-class Found(NamedTuple):
-    """Unit `coordinates` in the leading dimensions of a `Whitened`."""
-
-    coordinates: Complex
-    dispersion: float
-
-    def weights(self, white: Whitened) -> Complex:
-        return white.basis[:, : self.coordinates.size] @ self.coordinates
-
-    def output(self, white: Whitened) -> Complex:
-        return self.coordinates.conj() @ white.samples[: self.coordinates.size]
 
 
 def convex_step(white: Whitened, size: int, settings: Settings, start: Complex | None) -> Answer:
@@ -58,7 +40,7 @@ def best_candidate(white: Whitened, factor: Complex) -> Found:
     from beamdsl._methods.blind.refine import refine
 
     powers, vectors, _ = lapack().zheev(factor @ factor.conj().T)
-    count = min(_CANDIDATES, np.count_nonzero(powers >= 0.1 * powers[-1]))
+    count = min(_CANDIDATES, int(np.count_nonzero(powers >= 0.1 * powers[-1])))
     starts = vectors.T[: -count - 1 : -1].copy()
     best = 0 if count == 1 else refine(white.samples[: len(factor)], starts, 60, 1e-4).argmin()
     return refined(white, starts[best], len(factor))
@@ -71,7 +53,7 @@ def _roughness(found: Found, count: int) -> float:
 
 
 def _worth_more_dimensions(narrow: Found, wide: Found, count: int) -> bool:
-    """An F-test. Each dimension brings two real weights, whose errors cost what they seem to gain."""
+    """An F-test. Each dimension adds two real weights, and their errors cost as much again."""
     extra, left = wide.coordinates.size - narrow.coordinates.size, count - 2 * wide.coordinates.size
     if left < 8:
         return False
@@ -127,20 +109,3 @@ def extract(
         return answer, found
     answer = convex_step(white, wide.coordinates.size, settings, start)
     return answer, min(wide, best_candidate(white, answer.factor), key=lambda f: f.dispersion)
-
-
-def chance_dispersion(size: int, count: int) -> float:
-    """Weights fitted to Gaussian noise come below this in under 1% of records (by simulation)."""
-    share = (2 * size + 1) / count
-    if share >= 1:
-        return 0.0
-    return GAUSSIAN_DISPERSION * math.exp(-2.3 * math.sqrt(share)) * (1 - share) ** 2.5
-
-
-def is_constant_modulus(white: Whitened, found: Found) -> bool:
-    size = found.coordinates.size
-    if found.dispersion > min(_MOST_DISPERSION, chance_dispersion(size, white.samples.shape[1])):
-        return False
-    floor = white.powers[min(white.signals, white.powers.size - 1) :].mean()
-    noise_share = floor * (np.abs(found.coordinates) ** 2 / white.powers[:size]).sum()
-    return bool(found.dispersion - 0.6 * noise_share < _MOST_EXCESS)

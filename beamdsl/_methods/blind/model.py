@@ -10,7 +10,8 @@ from beamdsl._checks import Complex
 from beamdsl._errors import InfeasibleError, InputError, NoConstantModulus, warn
 from beamdsl._methods.blind.bounded import within_bounds
 from beamdsl._methods.blind.direction import Locator, angle_between, best_match, likeness
-from beamdsl._methods.blind.extraction import UNIT_MODULUS, best_candidate, is_constant_modulus
+from beamdsl._methods.blind.envelope import is_constant_modulus, tempered
+from beamdsl._methods.blind.extraction import UNIT_MODULUS, best_candidate
 from beamdsl._methods.blind.sources import Extracted, each_source
 from beamdsl._methods.blind.whitening import Whitened, whiten
 from beamdsl._model.model import Model
@@ -50,7 +51,7 @@ class BlindModel(Model):
         found = best_candidate(white, white.inverse @ answer.factor)
         if not is_constant_modulus(white, found):
             warn_of_no_source(found.output(white))
-        return constrained(program, found.weights(white), settings)
+        return constrained(program, tempered(white, found).weights(white), settings)
 
     def _judge(self, *_: object) -> None:
         """Done on the way, where the dimensions that were searched are known."""

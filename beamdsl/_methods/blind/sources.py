@@ -6,13 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from beamdsl._checks import Complex
-from beamdsl._methods.blind.extraction import (
-    Found,
-    extract,
-    is_constant_modulus,
-    refined,
-    widened,
-)
+from beamdsl._methods.blind.envelope import Found, is_constant_modulus, tempered
+from beamdsl._methods.blind.extraction import extract, refined, widened
 from beamdsl._methods.blind.whitening import Whitened, whiten
 from beamdsl._program.program import Answer
 from beamdsl._solvers.choice import Settings
@@ -31,7 +26,7 @@ class Extracted(NamedTuple):
 def _extracted(white: Whitened, found: Found, answer: Answer, space: Whitened) -> Extracted:
     basis = space.basis[:, : len(answer.factor)]
     answer = answer._replace(factor=basis @ answer.factor)
-    verdict = is_constant_modulus(white, found)
+    verdict, found = is_constant_modulus(white, found), tempered(white, found)
     return Extracted(answer, found.weights(white), found.output(white), verdict, basis)
 
 

@@ -1,6 +1,6 @@
 """Whiten the samples within the weights that are allowed, and count the signals there."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,7 +45,7 @@ def noise_levels(samples: Complex, lower: Complex) -> Real | None:
             return None
         shares = np.abs(vectors[:, :noise]) ** 2 + 1e-12
         levels = levels * (shares @ powers[:noise]) / shares.sum(axis=1)
-    equal = np.linalg.eigvalsh(lower)[::-1]
+    equal: Any = np.linalg.eigvalsh(lower)[::-1]
     to_beat = description_lengths(equal, count).min() if equal[-1] > 0 else np.inf
     return levels / levels.max() if lengths.min() + sensors < to_beat else None
 
@@ -60,7 +60,7 @@ def whiten(samples: Complex, allowed: Complex | None) -> Whitened:
         powers, vectors = spectrum(samples, allowed, lower)
     else:
         powers, vectors = spectrum(samples * levels[:, None] ** -0.5, allowed)
-    rank = np.count_nonzero(powers)
+    rank = int(np.count_nonzero(powers))
     powers, vectors = powers[:rank], vectors[:, :rank]
     amplitudes = np.sqrt(powers)
     basis, inverse = vectors / amplitudes, (vectors * amplitudes).conj().T

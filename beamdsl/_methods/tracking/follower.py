@@ -43,12 +43,12 @@ def _expected_outputs(lock: _Lock, samples: Complex) -> Iterator[Complex]:
 
 
 def _kinship(lock: _Lock, samples: Complex, weights: Complex) -> tuple[float, complex]:
-    """How surely the weights give the locked source (0 to 1), and the turn that joins the phases."""
+    """How surely the weights give the locked source (0 to 1), and the turn that joins phases."""
     output = weights.conj() @ samples
     kinship, overlap = 0.0, 1 + 0j
     for expected in _expected_outputs(lock, samples):
         if (alike := likeness(expected, output)) > kinship:
-            kinship, overlap = alike, np.vdot(expected, output)
+            kinship, overlap = alike, complex(np.vdot(expected, output))
         if kinship > _SURELY_THE_SAME:
             break
     return kinship, overlap / abs(overlap)

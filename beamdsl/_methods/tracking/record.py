@@ -53,7 +53,8 @@ def track(
 
     settings = Settings()
     if isinstance(model, ConfiguredModel):
-        model, settings = model.model, Settings(model.solver, model.tolerance, model.max_iterations)
+        settings = Settings(model.solver, model.tolerance, model.max_iterations)
+        model = model.model
     if not isinstance(model, Model):
         raise InputError("track needs a model first and then the samples: track(blind(), x).")
     x = _sliceable(x)

@@ -35,7 +35,7 @@ def misfit_rows(program: Program, basis: Complex) -> tuple[Real, Real]:
     for start in range(0, count, block):
         rows = np.vstack([rows, power_rows(samples[:, start : start + block]) - mean])
         if len(rows) > size**2:
-            rows = np.linalg.qr(rows, "r")
+            rows = np.asarray(np.linalg.qr(rows, mode="r"))
     goal = np.zeros(len(rows) + 1)
     goal[-1] = np.sqrt(level) * target
     return np.vstack([np.sqrt(spread / count) * rows, np.sqrt(level) * mean]), goal

@@ -1,14 +1,14 @@
 """Run a solver through PICOS, and judge what it returns."""
 
+import contextlib
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 import picos
 
 from beamdsl._errors import InfeasibleError, InputError, SolverError
-from beamdsl._program.program import Answer, Bounds, Program, squared_norms
+from beamdsl._program.program import Answer, Bounds, Misfit, Program
 from beamdsl._solvers.availability import require
 from beamdsl._solvers.general.problem import LiftedProblem
 
@@ -68,8 +68,7 @@ def read_answer(problem: LiftedProblem, tolerance: float) -> Answer:
     bound = reached - distance * problem.unit
     if not problem.extra_terms and problem.objective.function is problem.own_objective:
         bound = max(bound, program.misfit.constant)
-    mean_power = squared_norms(factor.conj().T @ program.samples).mean()
-    gap = abs(objective - bound) / max(abs(objective), program.negligible(mean_power))
+    gap = abs(objective - bound) / max(abs(objective), program.negligible())
     status = "optimal" if gap <= tolerance else "unproven"
     return Answer(factor, objective, gap, status, solution.solver.lower(), iterations)
 
@@ -110,6 +109,44 @@ def solve_with_picos(
 ) -> Answer:
     require(solver)
     limit = max_iterations or _DEFAULT_ITERATIONS
+    try:
+        answer = _solve(program, solver, tolerance, limit)
+    except (SolverError, InfeasibleError) as error:
+        _refuse_if_infeasible(program)
+        if isinstance(error, SolverError):
+            raise
+        raise SolverError(
+            f"{solver} failed on this program, though its constraints can be met. "
+            "Try another solver."
+        ) from error
+    if answer.status != "optimal":
+        _refuse_if_infeasible(program)
+    return answer
+
+
+def _refuse_if_infeasible(program: Program) -> None:
+    """Judge the constraints alone, by least tr(W), where the data's scale cannot mislead."""
+    extensions = tuple(part for part in program.extensions if part.weight is None)
+    if program.bounds or extensions:
+        identity = np.eye(len(program.samples), dtype=complex)
+        bare = Program(
+            identity,
+            Misfit(),
+            identity,
+            program.basis,
+            program.anchored,
+            program.bounds,
+            extensions,
+        )
+        for solver in ("cvxopt", "qics"):
+            with contextlib.suppress(SolverError):
+                problem = LiftedProblem(bare, None)
+                _run(problem, solver, 1e-7, _DEFAULT_ITERATIONS)
+                if read_answer(problem, 1e-3).status == "optimal":
+                    return
+
+
+def _solve(program: Program, solver: str, tolerance: float, limit: int) -> Answer:
     accuracy, unit = min(1e-8, tolerance / 100), None
     best: Answer | None = None
     for attempt in range(_MOST_SOLVES):
@@ -128,18 +165,17 @@ def solve_with_picos(
             answer = answer._replace(status="iteration_limit")
             return answer if best is None else best
         bounds = tuple(_with_violations(bounds, answer) for bounds in program.bounds)
-        if any(new is not old for new, old in zip(bounds, program.bounds, strict=True)):
-            if attempt < _MOST_SOLVES - 1:
-                program, best = program._replace(bounds=bounds), None
-                continue
+        violated = any(new is not old for new, old in zip(bounds, program.bounds, strict=True))
+        if violated and attempt < _MOST_SOLVES - 1:
+            program, best = program._replace(bounds=bounds), None
+            continue
         if best is not None and answer.gap >= best.gap:
             break
         best = answer
         if answer.status == "optimal":
             break
         # The solvers' gaps are absolute below 1, so count a small objective in smaller units.
-        mean_power = squared_norms(answer.factor.conj().T @ program.samples).mean()
-        unit = max(abs(answer.objective), program.negligible(mean_power))
+        unit = max(abs(answer.objective), program.negligible())
     if best is None:
         raise SolverError(f"{solver} found no answer. Try another solver.")
     return best

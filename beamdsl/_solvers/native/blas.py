@@ -32,7 +32,7 @@ def _routine(name: str, result: Any = types.void, module: str = "blas") -> Any:
                 if isinstance(kind, types.Array):
                     pointer = context.make_array(kind)(context, builder, value).data
                 else:
-                    if isinstance(kind, types.Integer) and kind.bitwidth > 32:
+                    if isinstance(kind, types.Integer) and value.type.width > 32:
                         value = builder.trunc(value, cgutils.int32_t)
                     pointer = cgutils.alloca_once_value(builder, value)
                 pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from beamdsl._checks import Complex, Real
-from beamdsl._compiled import inner
+from beamdsl._compiled import inner, plain_int
 from beamdsl._program.program import Misfit
 from beamdsl._solvers.native.blas import add, assign, inner_product
 from beamdsl._solvers.native.dense import solve
@@ -64,7 +64,7 @@ def descend(
     """
     (rank, size), length = factor.shape, columns.shape[1]
     outputs, scratch = np.empty((2 * rank, length)), np.empty((2 * rank, length))
-    beamform(factor, columns, length, outputs, np.int64(0))
+    beamform(factor, columns, length, outputs, plain_int(0))
     for n in range(length):
         powers[n] = offsets[n] if n < offsets.size else 0.0
     for k in range(2 * rank):
@@ -87,10 +87,10 @@ def descend(
         if taken:
             add(history[at + 1], 1.0, gradient)
             add(history[at + 2], 1.0, scaled)
-        _quasi_newton(history, np.int64(taken), gradient, scaled, direction)
+        _quasi_newton(history, plain_int(taken), gradient, scaled, direction)
 
         # Along the direction, each z is z + t·linear + t²·square.
-        beamform(direction, columns, length, scratch, np.int64(0))
+        beamform(direction, columns, length, scratch, plain_int(0))
         for n in range(length):
             linear[n], square[n] = 0.0, 0.0
         for k in range(0, 2 * rank, 2):

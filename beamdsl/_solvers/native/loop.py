@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from beamdsl._checks import Complex, Real
-from beamdsl._compiled import inner, kernel
-from beamdsl._program.program import NEGLIGIBLE_SHARE, Misfit
+from beamdsl._compiled import inner, kernel, plain_int
+from beamdsl._program.program import Misfit
 from beamdsl._solvers.native.blas import assign, multiply
 from beamdsl._solvers.native.dense import add_outer, cholesky, shifted_cholesky
 from beamdsl._solvers.native.descent import descend
@@ -57,7 +57,7 @@ def minimise(
     penalty: Complex,
     basis_rows: Complex,
     weight: float,
-    terms: tuple[float, float, float, float],
+    terms: tuple[float, ...],
     anchors: int,
     factor: Complex,
     offsets: Real,
@@ -86,7 +86,7 @@ def minimise(
     # S some room, descend on the objective less tilt·mean(z), which leaves that room instead.
     needs_tilt = misfit.level == 0 and misfit.spread > 0 and penalty.shape[1] < size
 
-    steps, rounds, limit = 0, 0, np.int64(0)
+    steps, rounds, limit = 0, 0, plain_int(0)
     best_bound, tilt, small_enough, strictness, thrift = 0.0, 0.0, 0.0, 1.0, 0.35
     shift = 1e-6 if len(factor) else 1.0
     while True:
@@ -97,9 +97,8 @@ def minimise(
         steps += max(taken, min(limit, 1))
         fit, cost, mean = evaluate(misfit, powers, count, tilt, slopes)
         objective, power = fit + cost, max(mean - mean_offset, 1e-300)
-        level = max(power, misfit.target)
-        scale = max(objective + misfit.constant, NEGLIGIBLE_SHARE * misfit.spread * level * level)
-        allowed = tolerance * max(scale, floor)
+        scale = max(objective + misfit.constant, floor)
+        allowed = tolerance * scale
         if not allowed < objective - best_bound < math.inf:
             break
 
@@ -109,7 +108,7 @@ def minimise(
         shrink = min(slack / cost, 0.3 * math.sqrt(tolerance)) if cost > 0 else 0.0
         for n in range(length):
             dual[n] = (slopes[n] + lift / count) / (1 + shrink) if n < count else 1.0
-        weighted_gram(columns, dual, np.int64(0), matrix)
+        weighted_gram(columns, dual, plain_int(0), matrix)
         bound = cholesky(matrix, 0.0, matrix, 0.0, free, triangle) - conjugate(misfit, dual, count)
         for n in range(offsets.size):
             bound += dual[n] * offsets[n]

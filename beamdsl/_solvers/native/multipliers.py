@@ -53,7 +53,7 @@ def by_multipliers(
         error = math.sqrt(np.mean(((1 - share) * residuals - offsets) ** 2))
         # Solve each stage only as well as the error in its offsets deserves.
         deserved = min(share * spread * error * max(target, stage.mean_power), stage.objective)
-        size = max(stage.objective, gentle.negligible(stage.mean_power))
+        size = max(stage.objective, stage.floor)
         stage_tolerance = min(1e-2, max(0.03 * deserved / size, 1e-3 * tolerance))
         slopes = share * residuals
         if error > 0.3 * last_error and stage.steps < budget:

@@ -8,7 +8,7 @@ BLAS counts by columns, so it sees each of these matrices transposed.
 import numpy as np
 
 from beamdsl._checks import Complex, Real
-from beamdsl._compiled import inner
+from beamdsl._compiled import inner, plain_int
 from beamdsl._solvers.native.blas import PLAIN, TRANSPOSED, dgemm
 
 _BLOCK = 256
@@ -53,7 +53,7 @@ def columns_in_basis(basis_rows: Complex, samples: Complex, penalty: Complex) ->
     for i in range(len(columns)):
         for n in range(used, columns.shape[1]):
             columns[i, n] = 0.0
-    _change_basis(basis_rows, samples, columns, np.int64(0))
+    _change_basis(basis_rows, samples, columns, plain_int(0))
     _change_basis(basis_rows, penalty, columns, samples.shape[1])
     return columns
 

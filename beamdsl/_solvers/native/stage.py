@@ -22,14 +22,15 @@ class Progress(NamedTuple):
     dual: Real
     bound: float
     steps: int
+    floor: float
 
     def gap(self, program: Program) -> float:
-        size = max(self.objective + program.misfit.constant, program.negligible(self.mean_power))
+        size = max(self.objective + program.misfit.constant, self.floor)
         return max(self.objective - self.bound, 0.0) / size
 
 
 def _start_rows(program: Program, basis: Complex, start: Complex | None) -> Complex:
-    """The start in the basis, a row for each column. With an anchor, only the first row has gain."""
+    """The start in the basis, a row for each column. Only the first row has any gain."""
     size = basis.shape[1]
     if start is not None and start.size and size:
         if not program.anchored:
@@ -62,6 +63,7 @@ def run_stage(
 ) -> Progress:
     """Minimise misfit(z + offsets) + penalty. Values leave out the misfit's constant."""
     basis, weight = condition(program)
+    floor = program.negligible()
     samples = program.samples.view()
     samples.flags.writeable = False  # Numba would compile anew for each kind of array.
     rows, dual, bound, objective, mean_power, steps = minimise(
@@ -74,8 +76,8 @@ def run_stage(
         _start_rows(program, basis, start),
         offsets,
         tolerance,
-        program.negligible(0.0),
+        floor,
         max_steps,
     )
     dual = dual[: program.samples.shape[1]]
-    return Progress(basis.dot(rows.T), objective, mean_power, dual, bound, steps)
+    return Progress(basis.dot(rows.T), objective, mean_power, dual, bound, steps, floor)

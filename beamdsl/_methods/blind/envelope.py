@@ -1,0 +1,68 @@
+"""Judge an output by its envelope: is it a constant-modulus source, and how far to trust it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from beamdsl._checks import Complex
+from beamdsl._methods.blind.whitening import Whitened
+from beamdsl._model.beam import GAUSSIAN_DISPERSION
+
+_MOST_DISPERSION = 0.21
+# Beyond what noise explains, pulse-shaped PSK has a dispersion up to about 0.08; 16-QAM has 0.11.
+_MOST_OWN_DISPERSION = 0.09
+_MISLEADING_SHARE = 0.05
+
+
+class Found(NamedTuple):
+    """Unit `coordinates` in the leading dimensions of a `Whitened`."""
+
+    coordinates: Complex
+    dispersion: float
+
+    def weights(self, white: Whitened) -> Complex:
+        return white.basis[:, : self.coordinates.size] @ self.coordinates
+
+    def output(self, white: Whitened) -> Complex:
+        return self.coordinates.conj() @ white.samples[: self.coordinates.size]
+
+
+def chance_dispersion(size: int, count: int) -> float:
+    """Weights fitted to Gaussian noise come below this in under 1% of records (by simulation)."""
+    share = (2 * size + 1) / count
+    if share >= 1:
+        return 0.0
+    return GAUSSIAN_DISPERSION * math.exp(-2.3 * math.sqrt(share)) * (1 - share) ** 2.5
+
+
+def _own_dispersion(white: Whitened, found: Found) -> float:
+    """The part of the dispersion that noise does not explain."""
+    powers = white.powers
+    noise = powers[min(white.signals, powers.size - 1) :]
+    noise_gain = np.vdot(found.coordinates, found.coordinates / powers[: found.coordinates.size])
+    return found.dispersion - 0.6 * float(noise_gain.real * noise.sum() / noise.size)
+
+
+def is_constant_modulus(white: Whitened, found: Found) -> bool:
+    chance = chance_dispersion(found.coordinates.size, white.samples.shape[1])
+    if found.dispersion > min(_MOST_DISPERSION, chance):
+        return False
+    return _own_dispersion(white, found) < _MOST_OWN_DISPERSION
+
+
+def tempered(white: Whitened, found: Found) -> Found:
+    """Draw back from weak dimensions, as far as the signal's own envelope is not constant.
+
+    On a real array those dimensions hold filtered copies of the signal. They can smooth a shaped
+    pulse a little, so the fit reaches for them and lets in their noise. This is a Wiener estimate
+    of each coordinate, which leaves a truly constant modulus as it is.
+    """
+    error = _MISLEADING_SHARE * _own_dispersion(white, found)
+    if error < 1e-4:
+        return found
+    sizes, powers = np.abs(found.coordinates) ** 2, white.powers[: found.coordinates.size]
+    # An interferer leaks about 1/P of its power into a beam. Far larger coordinates are real.
+    expected = powers / (white.powers.size * (sizes @ powers)) + np.maximum(sizes - 10 * error, 0)
+    coordinates = found.coordinates * expected / (expected + error)
+    return found._replace(coordinates=coordinates / np.linalg.norm(coordinates))
