@@ -1,7 +1,10 @@
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
+
+import beamdsl as bd
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -20,6 +23,33 @@ def recordings():
     if not folder.is_dir():
         pytest.skip("the real recordings are not in ../shared/recordings (they have no licence)")
     return folder
+
+
+@pytest.fixture(scope="session")
+def experiment_4():
+    interferers = [bd.Gaussian(azimuth) for azimuth in (-45, -15, 40)]
+    return bd.Scene(bd.ULA(16), bd.QPSK(20), interferers, noise_power=0.1)
+
+
+@pytest.fixture(scope="session")
+def small_scene():
+    return bd.Scene(bd.ULA(8), bd.QPSK(20), [bd.Gaussian(-45), bd.Gaussian(-15)], noise_power=0.1)
+
+
+@pytest.fixture(scope="session")
+def correlation():
+    return lambda a, b: abs(np.vdot(a, b)) / np.linalg.norm(a) / np.linalg.norm(b)
+
+
+@pytest.fixture(params=["native", "qics", "cvxopt", "mosek"])
+def solver(request):
+    if request.param == "mosek":
+        mosek = pytest.importorskip("mosek", reason="the [mosek] extra is not installed")
+        try:
+            mosek.Env().checkoutlicense(mosek.feature.pton)
+        except mosek.Error:
+            pytest.skip("MOSEK has no licence")
+    return request.param
 
 
 def pytest_addoption(parser):

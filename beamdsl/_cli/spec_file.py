@@ -1,6 +1,7 @@
 """Run a user's Python spec file and take one object from it."""
 
 import runpy
+import sys
 import traceback
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,9 @@ def load_spec(path: str | Path, name: str) -> Any:
         raise InputError(f"There is no file {path}. Give a Python file that defines `{name}`.")
     if path.suffix != ".py":
         raise InputError(f"{path} is not a .py file. Give a Python file that defines `{name}`.")
+    folder = str(path.resolve().parent)
+    if folder not in sys.path:  # So that it can import a helper beside it, but shadow no library.
+        sys.path.append(folder)
     try:
         variables = runpy.run_path(str(path), run_name="beamdsl_spec")
     except SyntaxError as error:

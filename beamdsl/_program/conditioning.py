@@ -78,7 +78,9 @@ def _by_singular_values(program: Program, penalty: Complex, weight: float) -> Co
     allowed = np.eye(len(root), dtype=complex) if program.basis is None else program.basis
     free = allowed[:, :-1] if program.anchored else allowed
     left, spread, right = np.linalg.svd(free.conj().T @ root, full_matrices=False)
-    seen = spread > ROUNDING * np.linalg.norm(root)
+    penalised = np.linalg.norm((free @ left).conj().T @ penalty, axis=1)
+    seen = (spread > ROUNDING * np.linalg.norm(root)) | (penalised > 1e-8 * np.linalg.norm(penalty))
+    spread = np.maximum(spread, penalised)
     basis = free @ (left[:, seen] / spread[seen])
     if not program.anchored:
         return basis

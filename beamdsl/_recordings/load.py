@@ -12,6 +12,7 @@ import xarray as xr
 from beamdsl._checks import MAX_SENSORS, real_number, whole_number
 from beamdsl._errors import InputError, warn
 from beamdsl._files import PathLike
+from beamdsl._memory import memory_bytes
 from beamdsl._recordings.formats import format_name, format_of, open_stream
 from beamdsl._recordings.request import (
     Request,
@@ -184,7 +185,8 @@ def _stop(stream: Stream, request: Request, name: str, channels: int) -> int:
     if rest <= 0:
         raise InputError(f"{name} has {stream.length:,} samples, so start must be below that.")
     count = min(request.count or rest, rest)
-    if count * channels > (_most_values() if request.count else _MOST_VALUES_UNASKED):
+    half_the_memory = memory_bytes() / 32  # In complex values.
+    if count * channels > (half_the_memory if request.count else _MOST_VALUES_UNASKED):
         raise InputError(
             f"{name} has {count:,} samples on each of {channels} channels, too many to read at "
             f"once. Choose a part, such as {option('count', 100_000)}."
@@ -192,11 +194,3 @@ def _stop(stream: Stream, request: Request, name: str, channels: int) -> int:
     if request.count and request.count > rest:
         warn(f"{name} ends after {rest:,} of the {request.count:,} samples asked for.")
     return request.start + count
-
-
-def _most_values() -> float:
-    """How many complex values fit in half of the memory."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 32
-    except (AttributeError, ValueError):  # Windows does not say.
-        return np.inf

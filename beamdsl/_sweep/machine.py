@@ -34,10 +34,3 @@ def describe_machine() -> tuple[str, str]:
             versions.append(f"{name} {metadata.version(name)}")
     cpu = f"{_cpu_name()} ({os.cpu_count()} cores, {platform.system()} {platform.machine()})"
     return cpu, ", ".join(versions)
-
-
-def memory_bytes() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, OSError, ValueError):
-        return float("inf")

@@ -11,10 +11,10 @@ import xarray as xr
 
 from beamdsl._errors import BeamError, InputError
 from beamdsl._files import PathLike, real_path, replacing
+from beamdsl._memory import memory_bytes
 from beamdsl._sweep.encoding import decode, encode
 from beamdsl._sweep.journal import journal_path, read_journal
 from beamdsl._sweep.lock import sole_writer
-from beamdsl._sweep.machine import memory_bytes
 from beamdsl._sweep.results import selectable
 from beamdsl._sweep.table import fill
 

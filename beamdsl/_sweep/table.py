@@ -9,9 +9,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from beamdsl._errors import InputError
+from beamdsl._memory import memory_bytes
 from beamdsl._sweep import layout
 from beamdsl._sweep.batch import Values
-from beamdsl._sweep.machine import memory_bytes
 from beamdsl._sweep.plan import Plan
 
 Coordinates = Mapping[str, NDArray[Any]]

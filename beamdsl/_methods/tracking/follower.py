@@ -1,5 +1,6 @@
 """From one block to the next: find the same source again, in the same phase."""
 
+import contextlib
 import dataclasses
 import itertools
 import time
@@ -14,7 +15,8 @@ from beamdsl._checks import Complex
 from beamdsl._errors import BeamWarning, InfeasibleError, InputError, NoConstantModulus
 from beamdsl._methods.blind.direction import likeness
 from beamdsl._methods.blind.model import BlindModel, constrained, whitened
-from beamdsl._methods.blind.sources import each_source
+from beamdsl._methods.blind.sources import Extracted, each_source
+from beamdsl._methods.blind.whitening import Whitened, whiten
 from beamdsl._model.model import Model
 from beamdsl._model.solution import Solution
 from beamdsl._solvers.choice import Settings
@@ -22,7 +24,6 @@ from beamdsl._specs.equalities import Orthogonal
 
 _SURELY_THE_SAME = 0.9
 _PROBABLY_THE_SAME = 0.6
-_MOST_RIVALS = 3
 
 
 class _Lock(NamedTuple):
@@ -64,7 +65,7 @@ class Follower:
         if self._lock is None:
             return self._acquire(samples) if samples.any() else (None, "searching")
         best, best_kinship = None, _PROBABLY_THE_SAME
-        for solution in self._candidates(samples, self._lock.solution) if samples.any() else ():
+        for solution in self._candidates(samples, self._lock) if samples.any() else ():
             kinship, turn = _kinship(self._lock, samples, solution.weights)
             if kinship > best_kinship:
                 best, best_kinship = (solution, turn), kinship
@@ -96,28 +97,33 @@ class Follower:
         solution, is_constant = self._solve(self._model, samples, None)
         return self._locked(solution, samples) if is_constant else (solution, "searching")
 
-    def _candidates(self, samples: Complex, start: Solution) -> Iterator[Solution]:
-        """The block's constant-modulus sources, found only as they are asked for."""
+    def _candidates(self, samples: Complex, lock: _Lock) -> Iterator[Solution]:
+        """The block's solutions that might be the source, found only as they are asked for."""
         model = self._model
-        try:
+        # The model suited an earlier block, so an error means that this one has nothing to give.
+        with contextlib.suppress(InputError, InfeasibleError):
             if isinstance(model, BlindModel):
-                yield from self._blind_candidates(model, samples, start)
+                began = time.perf_counter()
+                program = model._lower(samples, self._array)
+                for source in self._sources(samples, whitened(program), lock):
+                    weights = constrained(program, source.weights, self._settings)
+                    yield model._solution(
+                        program, self._array, source.answer, weights, began, began
+                    )
                 return
-            for _ in range(1 + _MOST_RIVALS):
-                solution, is_constant = self._solve(model, samples, start)
-                if not is_constant:
-                    return
+            solution, is_constant = self._solve(model, samples, lock.solution)
+            if is_constant:
                 yield solution
-                model = model.subject_to(Orthogonal(samples @ solution.apply(samples).conj()))
-        except (InputError, InfeasibleError):
-            return  # The model suited an earlier block, so this one has nothing left to extract.
+            # A convex program takes the strongest source, so null the others for it.
+            rivals = [
+                Orthogonal(samples @ source.output.conj())
+                for source in self._sources(samples, whiten(samples, None), lock)
+                if _kinship(lock, samples, source.weights)[0] < _PROBABLY_THE_SAME
+            ]
+            solution, is_constant = self._solve(model.subject_to(*rivals), samples, lock.solution)
+            if is_constant:
+                yield solution
 
-    def _blind_candidates(
-        self, model: BlindModel, samples: Complex, start: Solution
-    ) -> Iterator[Solution]:
-        began = time.perf_counter()
-        program = model._lower(samples, self._array)
-        sources = each_source(samples, whitened(program), self._settings, start._factor)
-        for source in itertools.takewhile(lambda each: each.is_constant_modulus, sources):
-            weights = constrained(program, source.weights, self._settings)
-            yield model._solution(program, self._array, source.answer, weights, began, began)
+    def _sources(self, samples: Complex, white: Whitened, lock: _Lock) -> Iterator[Extracted]:
+        sources = each_source(samples, white, self._settings, lock.solution._factor)
+        return itertools.takewhile(lambda source: source.is_constant_modulus, sources)

@@ -129,14 +129,8 @@ def _refuse_if_infeasible(program: Program) -> None:
     extensions = tuple(part for part in program.extensions if part.weight is None)
     if program.bounds or extensions:
         identity = np.eye(len(program.samples), dtype=complex)
-        bare = Program(
-            identity,
-            Misfit(),
-            identity,
-            program.basis,
-            program.anchored,
-            program.bounds,
-            extensions,
+        bare = program._replace(
+            samples=identity, misfit=Misfit(), penalty=identity, extensions=extensions
         )
         for solver in ("cvxopt", "qics"):
             with contextlib.suppress(SolverError):

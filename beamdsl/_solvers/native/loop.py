@@ -82,9 +82,7 @@ def minimise(
     triangles = np.empty((3, size, size), np.complex128)
     curvature, matrix, triangle = triangles[0], triangles[1], triangles[2]
     _find_curvature(columns, count, free, weight, math.sqrt(2 * misfit.spread), dual, curvature)
-    # With a free level, y must sum to 0 and cannot be lifted afterwards. Unless the penalty gives
-    # S some room, descend on the objective less tilt·mean(z), which leaves that room instead.
-    needs_tilt = misfit.level == 0 and misfit.spread > 0 and penalty.shape[1] < size
+    level_is_free = misfit.level == 0 and misfit.spread > 0
 
     steps, rounds, limit = 0, 0, plain_int(0)
     best_bound, tilt, small_enough, strictness, thrift = 0.0, 0.0, 0.0, 1.0, 0.35
@@ -124,7 +122,10 @@ def minimise(
         shift = max(shift, slack / max(weight * power + cost, slack))
         factor, shift = renew(factor, anchors, matrix, curvature, shift, sweeps, 1.0 * rounds)
         triangles = _preconditioners(factor, anchors, matrix, curvature, shift)
-        tilt = slack / power if needs_tilt else 0.0
+        # With a free level, y must sum to 0 and cannot be lifted afterwards. Unless the penalty
+        # gives S some room, descend on the objective less tilt·mean(z), which leaves that room.
+        cramped = penalty.shape[1] < size or cost < 1e-3 * scale
+        tilt = slack / power if level_is_free and cramped else 0.0
         limit = min(min(4 + rounds * (10 + rounds) // 5, _LONGEST_ROUND), max_steps - steps)
         small_enough = strictness * slack * slack / (misfit.spread * power * power + scale)
         rounds, shift = rounds + 1, 0.1 * shift

@@ -16,11 +16,15 @@ def evaluate(
     for n in range(count):
         mean += powers[n]
     mean /= count
+    drift = 0.0  # The mean's rounding error. Left in, it would tilt a free level's dual point.
+    for n in range(count):
+        slopes[n] = powers[n] - mean
+        drift += slopes[n] / count
     excess = mean - misfit.target
     gain, common = 2 * misfit.spread / count, (2 * misfit.level * excess - tilt) / count
     squares = 0.0
     for n in range(count):
-        deviation = powers[n] - mean
+        deviation = slopes[n] - drift
         squares += deviation * deviation
         slopes[n] = gain * deviation + common
     penalty = 0.0

@@ -1,0 +1,89 @@
+import runpy
+
+import numpy as np
+import pytest
+import scipy.linalg
+from hypothesis import given
+from hypothesis import strategies as st
+
+import beamdsl as bd
+
+# The median and 95th percentile of the loss in dB, where they are not 0.3 and 0.6.
+ALLOWED = {
+    "N = 100": (0.35, 1),
+    "N = 30": (1.2, 2.5),
+    "P = 32, noise 10, N = 500": (0.4, 1),
+    "8 interferers, N = 100": (1, 2),
+    "pulse-shaped QPSK, N = 2000": (1.6, 3.5),
+}
+
+
+def losses(model, scene, samples, trials=100, best=None):
+    records = (scene.simulate(samples, seed) for seed in range(trials))
+    sinrs = [scene.sinr_db(model.solve(x, scene.array).weights) for x in records]
+    return (scene.optimal_sinr_db if best is None else best) - np.array(sinrs)
+
+
+@pytest.mark.filterwarnings("ignore:No constant-modulus")
+def test_hard_scenes(project):
+    cases = runpy.run_path(str(project / "sweeps" / "hard_scenes.py"))["CASES"]
+    assert set(ALLOWED) < set(cases)
+    for name, (scene, samples) in cases.items():
+        reached = np.percentile(losses(bd.blind(), scene, samples), [50, 95])
+        assert (reached < ALLOWED.get(name, (0.3, 0.6))).all(), (name, reached)
+
+
+@given(st.integers(-12, 12), st.integers(0, 99))
+def test_the_output_does_not_depend_on_scale(experiment_4, decades, seed):
+    x = experiment_4.simulate(100, seed)
+    scaled = x * 10.0**decades
+    assert np.allclose(
+        bd.blind().solve(scaled).apply(scaled), bd.blind().solve(x).apply(x), atol=1e-6
+    )
+
+
+def test_every_solver_and_the_picos_problem_agree(small_scene, solver):
+    model, x = bd.blind().subject_to(bd.Nulls(60)), small_scene.simulate(150, 0)
+    expected = model.solve(x, small_scene.array)
+    found = [model.solve(x, small_scene.array, solver=solver)]
+    if solver != "native":
+        problem = model.to_picos(x, small_scene.array)
+        problem.solve(solver=solver)
+        found.append(model.from_picos(problem, tolerance=1e-5))
+    for solution in found:
+        assert solution.objective == pytest.approx(expected.objective, rel=1e-5)
+        assert np.allclose(solution.weights, expected.weights, atol=1e-6)
+        powers = np.einsum("pn,pq,qn->n", x.conj(), solution.lifted, x).real
+        assert np.mean((powers - 1) ** 2) == pytest.approx(solution.objective)
+
+
+@pytest.mark.parametrize("nulls", [(-30, -60), (25,), (0, 5, 10, 30, 50, 60, 70, -70)])
+def test_with_nulls_it_is_near_the_best_that_they_allow(experiment_4, nulls):
+    free = scipy.linalg.null_space(experiment_4.array.steering(nulls).conj().T)
+    wanted, *others = (free.conj().T @ experiment_4.signatures).T
+    unwanted = sum(np.outer(each, each.conj()) for each in others) + 0.1 * np.eye(len(wanted))
+    best = 10 * np.log10(np.vdot(wanted, np.linalg.solve(unwanted, wanted)).real)
+    model = bd.blind().subject_to(bd.Nulls(*nulls))
+    assert (np.percentile(losses(model, experiment_4, 200, 50, best), [50, 95]) < [0.3, 0.6]).all()
+    assert (
+        model.solve(experiment_4.simulate(200, 0), experiment_4.array).pattern(nulls).max() < -250
+    )
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+@pytest.mark.parametrize(("look", "rival"), [(22, -30), (18, 27), (0, -30), (158, -30)])
+def test_a_look_direction_chooses_the_nearest_source(look, rival, scale):
+    scene = bd.Scene(bd.ULA(16), bd.QPSK(20), [bd.QPSK(rival, power=10), bd.Gaussian(-50, 1e3)])
+    model = bd.blind().subject_to(bd.LookDirection(look))
+    for seed in range(8):
+        weights = model.solve(scale * scene.simulate(300, seed), scene.array).weights
+        assert weights.conj() @ scene.array.steering(look) == pytest.approx(1, abs=1e-9)
+        assert scene.sinr_db(weights) > scene.optimal_sinr_db - 0.5
+
+
+@pytest.mark.parametrize("samples", [30, 200, 2000])
+@pytest.mark.parametrize("source", [bd.Gaussian(20), bd.Gaussian(20, 0), bd.QAM(20, order=64)])
+def test_it_warns_when_there_is_no_constant_modulus(source, samples):
+    x = bd.Scene(bd.ULA(8), source, [bd.Gaussian(-45)]).simulate(samples, seed=0)
+    with pytest.warns(bd.BeamWarning, match="No constant-modulus signal"):
+        bd.blind().solve(x)

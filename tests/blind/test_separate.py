@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+
+import beamdsl as bd
+
+JAMMERS = [bd.Gaussian(50), bd.Gaussian(0)]
+SCENES = {
+    "3 + 2": (bd.Scene(bd.ULA(8), bd.QPSK(20), [bd.QPSK(-45), bd.QPSK(-15), *JAMMERS]), 3),
+    "spread": (
+        bd.Scene(bd.ULA(8), bd.QPSK(20, 100), [bd.QPSK(-45, 10), bd.QPSK(-15), *JAMMERS]),
+        3,
+    ),
+    "2 on 16": (bd.Scene(bd.ULA(16), bd.QPSK(20), [bd.QPSK(50)]), 2),
+    "4 on 4": (bd.Scene(bd.ULA(4), bd.QPSK(15), [bd.QPSK(a) for a in (-49, -15, 49)], 0.01), 4),
+    "beside QAM": (bd.Scene(bd.ULA(8), bd.FM(20), [bd.Tone(-45), bd.QAM(-15, 10)], 0.01), 2),
+}
+
+
+@pytest.mark.parametrize(("scene", "count"), SCENES.values(), ids=SCENES)
+def test_every_source_is_found(scene, count):
+    worst = []
+    for seed in range(40):
+        found = bd.separate(scene.simulate(400, seed))
+        if len(found) == count:
+            best = [scene.sinr_db(scene.optimal_weights(k), k) for k in range(count)]
+            reached = [max(scene.sinr_db(each.weights, k) for each in found) for k in range(count)]
+            worst.append(np.subtract(best, reached).max())
+    assert len(worst) >= 39
+    assert np.median(worst) < 0.3
+
+
+def test_sources_come_strongest_first_with_power_signature_and_direction(correlation):
+    array = bd.URA(3, 4)
+    sent = [bd.QPSK(40, 10, elevation=20), bd.FM(-30, 3), bd.PSK(5, 1, elevation=-25)]
+    scene = bd.Scene(array, sent[2], [sent[0], sent[1], bd.Gaussian(-60, 1e4)])
+    found = bd.separate(scene.simulate(2000, 0), array)
+    for source, truth in zip(found, sent, strict=True):
+        assert source.power == pytest.approx(truth.power, rel=0.2)
+        assert (source.azimuth, source.elevation) == pytest.approx(
+            (truth.azimuth, truth.elevation), abs=0.7
+        )
+        assert correlation(source.signature, array.steering(truth.azimuth, truth.elevation)) > 0.9
+        assert f"azimuth {source.azimuth:.1f}°" in str(source)
+
+
+def test_the_signatures_rebuild_the_samples():
+    x = bd.Scene(bd.ULA(6), bd.QPSK(20, 4), [bd.QPSK(-30)], 1e-4).simulate(500, 0)
+    rebuilt = sum(s.power**0.5 * np.outer(s.signature, s.apply(x)) for s in bd.separate(x))
+    assert np.linalg.norm(rebuilt - x) < 0.02 * np.linalg.norm(x)
+
+
+def test_a_given_count_and_constraints():
+    scene, _ = SCENES["3 + 2"]
+    x = scene.simulate(400, 0)
+    found = bd.separate(x, scene.array, 2, model=bd.blind().subject_to(bd.Nulls(70)))
+    assert [source.pattern(70) < -250 for source in found] == [True, True]
+    with pytest.warns(bd.BeamWarning, match="1 of the 4"):
+        assert len(bd.separate(x, sources=4)) == 4
+    with pytest.raises(bd.InputError, match="at most 8"):
+        bd.separate(x, sources=9)
+    with pytest.raises(bd.InputError, match="picks one source"):
+        bd.separate(x, scene.array, model=bd.blind().subject_to(bd.LookDirection(20)))
+
+
+def test_no_source():
+    with pytest.warns(bd.BeamWarning, match="No constant-modulus"):
+        assert bd.separate(bd.Scene(bd.ULA(4), bd.Gaussian(0)).simulate(300, 0)) == ()

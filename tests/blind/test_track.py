@@ -1,0 +1,78 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import beamdsl as bd
+
+ARRAY, BLOCK, BLOCKS = bd.ULA(8), 400, 20
+N = BLOCK * BLOCKS
+
+
+def record(jammer_azimuths):
+    """A source, a rival that grows from 10 dB below it to 10 dB above, and a moving jammer."""
+    scene = bd.Scene(ARRAY, bd.QPSK(20), [bd.QPSK(-10), bd.Gaussian(0, 100)])
+    wanted, rival, jammer = scene.signals(N, seed=0)
+    x = bd.Scene(ARRAY, bd.QPSK(20), noise_power=0.05).simulate(N, seed=0)
+    x += ARRAY.steering([-10]) * rival * np.geomspace(0.3, 3, N)
+    return x + ARRAY.steering(jammer_azimuths) * jammer, wanted
+
+
+GLIDING = np.linspace(-60, -50, N)
+JUMPING = np.repeat(np.random.default_rng(0).uniform(-80, -35, BLOCKS), BLOCK)
+
+
+def gains(tracked, sent):
+    return (tracked.output.values * sent.conj()).reshape(BLOCKS, BLOCK).mean(axis=1)
+
+
+@pytest.mark.parametrize("azimuths", [GLIDING, JUMPING], ids=["gliding", "jumping"])
+@pytest.mark.parametrize(
+    "model", [bd.blind(), bd.trace_norm(), bd.blind().subject_to(bd.LookDirection(21))], ids=repr
+)
+def test_it_keeps_to_one_source_and_its_phase(model, azimuths):
+    x, sent = record(azimuths)
+    tracked = bd.track(model, x, ARRAY, block=BLOCK)
+    gain = gains(tracked, sent)
+    assert np.abs(gain).min() > 0.95
+    assert np.degrees(np.abs(np.angle(gain / gain[0]))).max() < 5
+    assert (tracked.status == "optimal").all()
+    assert np.allclose(
+        tracked.weights[3].values.conj() @ x[:, 1200:1600], tracked.output[1200:1600]
+    )
+
+
+def test_it_holds_the_weights_while_the_source_is_away():
+    x, sent = record(GLIDING)
+    x[:, 2000:2800] -= ARRAY.steering([20]) * sent[2000:2800]
+    x[:, 2800:3200] = 0
+    with pytest.warns(bd.BeamWarning, match="not found in 3 of 20 blocks"):
+        tracked = bd.track(bd.blind(), x, block=BLOCK)
+    assert list(np.flatnonzero(tracked.status == "held")) == [5, 6, 7]
+    assert np.array_equal(tracked.weights[7], tracked.weights[4])
+    gain = gains(tracked, sent)
+    assert abs(gain[-1] - gain[0]) < 0.1
+
+
+def test_memory_is_bounded_and_the_tail_is_kept(tmp_path):
+    x = bd.Scene(ARRAY, bd.QPSK(20)).simulate(200_100, seed=0).astype(np.complex64)
+    np.save(tmp_path / "long.npy", x)
+    bd.track(bd.blind(), x[:, :1000])
+    tracemalloc.start()
+    mapped = np.load(tmp_path / "long.npy", mmap_mode="r")
+    tracked = bd.track(bd.blind(), mapped, block=1000, keep_output=False)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < x.nbytes / 8
+    assert (tracked.sizes["block"], int(tracked.stop[-1])) == (200, 200_100)
+
+
+def test_bad_input():
+    x, _ = record(GLIDING)
+    with pytest.raises(bd.InputError, match="model first"):
+        bd.track(x, bd.blind())
+    with pytest.raises(bd.InputError, match="transpose"):
+        bd.track(bd.blind(), x.T)
+    x[2, 5000] = np.nan
+    with pytest.raises(bd.InputError, match="sensor 2, sample 5000"):
+        bd.track(bd.blind(), x)
