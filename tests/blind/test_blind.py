@@ -14,7 +14,7 @@ ALLOWED = {
     "N = 30": (1.2, 2.5),
     "P = 32, noise 10, N = 500": (0.4, 1),
     "8 interferers, N = 100": (1, 2),
-    "pulse-shaped QPSK, N = 2000": (1.6, 3.5),
+    "pulse-shaped QPSK, N = 2000": (0.4, 0.8),
 }
 
 

@@ -51,16 +51,34 @@ def is_constant_modulus(white: Whitened, found: Found) -> bool:
     return _own_dispersion(white, found) < _MOST_OWN_DISPERSION
 
 
-def tempered(white: Whitened, found: Found) -> Found:
-    """Draw back from weak dimensions, as far as the signal's own envelope is not constant.
+def _least_kurtosis(white: Whitened, found: Found) -> Found:
+    """The nearby minimum of mean|y|⁴. Unlike the dispersion, it is not swayed by deep dips."""
+    samples, coordinates = white.samples[: found.coordinates.size], found.coordinates
+    for _ in range(100):
+        output = coordinates.conj() @ samples
+        slope = samples @ (output.conj() * (output.real**2 + output.imag**2)) / output.size
+        following = 3 * coordinates - slope
+        following /= np.linalg.norm(following)
+        coordinates, change = following, np.linalg.norm(following - coordinates)
+        if change < 1e-6:
+            stayed = abs(np.vdot(coordinates, found.coordinates)) > 0.9
+            return found._replace(coordinates=coordinates) if stayed else found
+    return found
 
-    On a real array those dimensions hold filtered copies of the signal. They can smooth a shaped
-    pulse a little, so the fit reaches for them and lets in their noise. This is a Wiener estimate
-    of each coordinate, which leaves a truly constant modulus as it is.
+
+def tempered(white: Whitened, found: Found) -> Found:
+    """Allow for an envelope that varies by itself, as a shaped pulse's does.
+
+    On a real array the weak dimensions hold filtered copies of the signal. They can smooth the
+    pulse a little, so the fit reaches for them and lets in their noise. A Wiener estimate of each
+    coordinate draws back from them. A truly constant modulus is left as it is.
     """
-    error = _MISLEADING_SHARE * _own_dispersion(white, found)
+    own = _own_dispersion(white, found)
+    error = _MISLEADING_SHARE * own
     if error < 1e-4:
         return found
+    if own > found.dispersion / 2:
+        found = _least_kurtosis(white, found)
     sizes, powers = np.abs(found.coordinates) ** 2, white.powers[: found.coordinates.size]
     # An interferer leaks about 1/P of its power into a beam. Far larger coordinates are real.
     expected = powers / (white.powers.size * (sizes @ powers)) + np.maximum(sizes - 10 * error, 0)
