@@ -143,6 +143,13 @@ def test_w_is_zero_exactly_when_the_strongest_eigenvalue_is_under_a_half(solver)
         assert bd.trace_norm().solve(1.01 * edge, solver=solver).objective < 1
 
 
+@pytest.mark.parametrize("model", [bd.minimize(bd.ConstantModulus()), bd.trace_norm(), bd.blind()])
+def test_nulling_all_of_the_samples_is_an_error(model, solver):
+    x = bd.Scene(ARRAY, bd.QPSK(20), noise_power=0).simulate(50, seed=0)
+    with pytest.raises(bd.InputError, match="constraints null"):
+        model.subject_to(bd.Nulls(20)).solve(x, ARRAY, solver=solver)
+
+
 @pytest.mark.parametrize("scale", [10, 100, 1e6])
 def test_the_paper_warns_when_loud_data_defeats_it(experiment_4, scale):
     with pytest.warns(bd.BeamWarning, match=r"constant-modulus.*blind\(\)"):

@@ -44,7 +44,7 @@ def _quasi_newton(
 
 @inner
 def descend(
-    columns: Real,
+    tiles: Real,
     count: int,
     free: int,
     misfit: Misfit,
@@ -62,9 +62,9 @@ def descend(
     Only the leading `free` coordinates move. `triangles` factor each row's preconditioner.
     `powers` is left holding each column's z (plus its offset).
     """
-    (rank, size), length = factor.shape, columns.shape[1]
-    outputs, scratch = np.empty((2 * rank, length)), np.empty((2 * rank, length))
-    beamform(factor, columns, length, outputs, plain_int(0))
+    (rank, size), length = factor.shape, powers.size
+    outputs, changes = np.empty((2 * rank, length)), np.empty((2 * rank, length))
+    beamform(factor, tiles, outputs)
     for n in range(length):
         powers[n] = offsets[n] if n < offsets.size else 0.0
     for k in range(2 * rank):
@@ -78,7 +78,7 @@ def descend(
     at = 0
     for taken in range(steps):
         evaluate(misfit, powers, count, tilt, slopes)
-        correlate(outputs, slopes, columns, scratch, gradient)
+        correlate(outputs, slopes, tiles, gradient)
         assign(scaled, 1.0, gradient)
         for k in range(rank):
             solve(triangles[k], free, scaled[k])
@@ -90,19 +90,19 @@ def descend(
         _quasi_newton(history, plain_int(taken), gradient, scaled, direction)
 
         # Along the direction, each z is z + t·linear + t²·square.
-        beamform(direction, columns, length, scratch, plain_int(0))
+        beamform(direction, tiles, changes)
         for n in range(length):
             linear[n], square[n] = 0.0, 0.0
         for k in range(0, 2 * rank, 2):
             for n in range(length):
-                real, imag = scratch[k, n], scratch[k + 1, n]
+                real, imag = changes[k, n], changes[k + 1, n]
                 linear[n] += 2 * (outputs[k, n] * real + outputs[k + 1, n] * imag)
                 square[n] += real * real + imag * imag
         step = exact_step(misfit, count, slopes, linear, square)
         if step == 0:
             return taken
         add(factor, step, direction)
-        add(outputs, step, scratch)
+        add(outputs, step, changes)
         for n in range(length):
             powers[n] += step * (linear[n] + step * square[n])
 

@@ -11,6 +11,8 @@ from beamdsl._solvers.native.stage import run_stage
 
 _DEFAULT_STEPS = 20_000
 _FIRST_STEPS = 150
+_LONG_RECORD = 20_000
+_THINNING = 17  # A prime is unlikely to fall in step with the symbols.
 _LONGEST_STAGE = 2000
 _ANCHORED_STAGE = 200
 _NEARLY_EXACT_FIT = 1e-3
@@ -20,6 +22,12 @@ def solve_natively(
     program: Program, tolerance: float, max_iterations: int | None, start: Complex | None
 ) -> Answer:
     limit = max_iterations or _DEFAULT_STEPS
+    if start is None and program.samples.shape[1] > max(
+        _LONG_RECORD, 50 * len(program.samples) ** 2
+    ):
+        # A long record does not fit in the cache, so take the early steps on a thinned one.
+        thinned = program._replace(samples=program.samples[:, ::_THINNING].copy())
+        start = run_stage(thinned, None, 1e-2, _FIRST_STEPS).factor
     best = run_stage(program, start, tolerance, min(limit, _FIRST_STEPS))
     may_crawl = bool(program.penalty.size and program.misfit.spread)
     while (gap := best.gap(program)) > tolerance and best.steps < limit:

@@ -11,7 +11,7 @@ from beamdsl._solvers.native.blas import assign, multiply
 from beamdsl._solvers.native.dense import add_outer, cholesky, shifted_cholesky
 from beamdsl._solvers.native.descent import descend
 from beamdsl._solvers.native.misfit import conjugate, evaluate
-from beamdsl._solvers.native.products import columns_in_basis, weighted_gram
+from beamdsl._solvers.native.products import tiles_in_basis, weighted_gram
 from beamdsl._solvers.native.rank import TURNING, renew
 
 _STIFFNESS = 1.5
@@ -20,10 +20,10 @@ _LONGEST_ROUND = 60
 
 @inner
 def _find_curvature(
-    columns: Real, count: int, free: int, weight: float, unit: float, ones: Real, result: Complex
+    tiles: Real, count: int, free: int, weight: float, unit: float, ones: Real, result: Complex
 ) -> None:
     """result ← unit·R. Since weight·R + FFᴴ = I, that needs no pass over the samples."""
-    weighted_gram(columns, ones, count, result)
+    weighted_gram(tiles, ones, count, result)
     scale = unit / weight if weight else 0.0
     assign(result, -scale, result)
     for i in range(free):
@@ -31,7 +31,9 @@ def _find_curvature(
     if free < len(result):  # Only the anchor, which is not normalised, does.
         total = 0.0
         for n in range(count):
-            total += columns[-2, n] * columns[-2, n] + columns[-1, n] * columns[-1, n]
+            t, column = divmod(n, tiles.shape[2])
+            real, imag = tiles[t, -2, column], tiles[t, -1, column]
+            total += real * real + imag * imag
         result[-1, -1] = unit * total / count
 
 
@@ -70,8 +72,8 @@ def minimise(
     Gives V, the best dual point y, the bound that y proves, the objective, mean(z) and the steps.
     """
     misfit = Misfit(terms[0], terms[1], terms[2], terms[3])
-    columns = columns_in_basis(basis_rows, samples, penalty)
-    size, count, length = len(basis_rows), samples.shape[1], columns.shape[1]
+    tiles = tiles_in_basis(basis_rows, samples, penalty)
+    size, count, length = len(basis_rows), samples.shape[1], len(tiles) * tiles.shape[2]
     free = size - anchors
     powers, slopes = np.empty(length), np.empty(length)
     dual, best_dual = np.empty(length), np.empty(length)
@@ -81,7 +83,7 @@ def minimise(
         mean_offset += offsets[n] / count if n < offsets.size else 0.0
     triangles = np.empty((3, size, size), np.complex128)
     curvature, matrix, triangle = triangles[0], triangles[1], triangles[2]
-    _find_curvature(columns, count, free, weight, math.sqrt(2 * misfit.spread), dual, curvature)
+    _find_curvature(tiles, count, free, weight, math.sqrt(2 * misfit.spread), dual, curvature)
     level_is_free = misfit.level == 0 and misfit.spread > 0
 
     steps, rounds, limit = 0, 0, plain_int(0)
@@ -89,7 +91,7 @@ def minimise(
     shift = 1e-6 if len(factor) else 1.0
     while True:
         taken = descend(
-            columns, count, free, misfit, offsets, tilt,
+            tiles, count, free, misfit, offsets, tilt,
             triangles, limit, small_enough, factor, powers, slopes,
         )  # fmt: skip
         steps += max(taken, min(limit, 1))
@@ -106,7 +108,7 @@ def minimise(
         shrink = min(slack / cost, 0.3 * math.sqrt(tolerance)) if cost > 0 else 0.0
         for n in range(length):
             dual[n] = (slopes[n] + lift / count) / (1 + shrink) if n < count else 1.0
-        weighted_gram(columns, dual, plain_int(0), matrix)
+        weighted_gram(tiles, dual, plain_int(0), matrix)
         bound = cholesky(matrix, 0.0, matrix, 0.0, free, triangle) - conjugate(misfit, dual, count)
         for n in range(offsets.size):
             bound += dual[n] * offsets[n]

@@ -1,22 +1,23 @@
 """Every pass over the data, as products of real matrices.
 
-`columns` is (2d, L): the N samples and then the penalty's columns, with the real and imaginary
-parts of each coordinate in neighbouring rows. A `factor` is (r, d), a row for each column of V.
+`tiles` is (T, 2d, B). It holds L = T·B columns: the N samples, the penalty's columns, and zeros.
+The real and imaginary parts of a coordinate are neighbouring rows. A tile fits in the cache, and
+BLAS multiplies it without repacking. A `factor` is (r, d), a row for each column of V.
 BLAS counts by columns, so it sees each of these matrices transposed.
 """
 
 import numpy as np
 
 from beamdsl._checks import Complex, Real
-from beamdsl._compiled import inner, plain_int
+from beamdsl._compiled import inner
 from beamdsl._solvers.native.blas import PLAIN, TRANSPOSED, dgemm
 
-_BLOCK = 256
+_WIDEST_TILE = 360
 
 
 @inner
-def beamform(factor: Complex, columns: Real, width: int, outputs: Real, offset: int) -> None:
-    """outputs[:, offset:] ← Re vᴴx and Im vᴴx for each v in turn, on the first `width` columns."""
+def _as_real(factor: Complex) -> Real:
+    """(2r, 2d): applied to a tile, its rows give Re vᴴx and Im vᴴx for each v in turn."""
     rank, size = factor.shape
     real = np.empty((2 * rank, 2 * size))
     for k in range(rank):
@@ -24,53 +25,64 @@ def beamform(factor: Complex, columns: Real, width: int, outputs: Real, offset: 
             value = factor[k, i]
             real[2 * k, 2 * i], real[2 * k, 2 * i + 1] = value.real, value.imag
             real[2 * k + 1, 2 * i], real[2 * k + 1, 2 * i + 1] = -value.imag, value.real
-    dgemm((
-        PLAIN, PLAIN, width, 2 * rank, 2 * size,
-        1.0, columns, columns.shape[1], real, 2 * size,
-        0.0, outputs[:, offset:], outputs.shape[1],
-    ))  # fmt: skip
+    return real
 
 
 @inner
-def _change_basis(basis_rows: Complex, source: Complex, columns: Real, offset: int) -> None:
-    """columns[:, offset:] ← Tᴴ·source, a block at a time to save memory."""
-    sensors, count = source.shape
-    block = np.empty((2 * sensors, _BLOCK + 8))  # A power of two would crowd the cache.
-    for start in range(0, count, _BLOCK):
-        width = min(_BLOCK, count - start)
+def tiles_in_basis(basis_rows: Complex, samples: Complex, penalty: Complex) -> Real:
+    (size, sensors), count = basis_rows.shape, samples.shape[1]
+    used = count + penalty.shape[1]
+    number = 1 + used // _WIDEST_TILE
+    # An odd multiple of 8 keeps the rows aligned, and spreads them over the cache.
+    width = 8 * ((1 + used // (8 * number)) | 1)
+    tiles, tile = np.empty((number, 2 * size, width)), np.empty((2 * sensors, width))
+    change = _as_real(basis_rows)
+    for t in range(number):
+        start = t * width
+        plain = max(0, min(width, count - start))
         for p in range(sensors):
-            row = source[p, start:]
-            for n in range(width):
-                block[2 * p, n], block[2 * p + 1, n] = row[n].real, row[n].imag
-        beamform(basis_rows, block, width, columns, offset + start)
+            row = samples[p, start:]
+            for n in range(plain):
+                tile[2 * p, n], tile[2 * p + 1, n] = row[n].real, row[n].imag
+            for n in range(plain, width):
+                value = penalty[p, start + n - count] if start + n < used else 0j
+                tile[2 * p, n], tile[2 * p + 1, n] = value.real, value.imag
+        dgemm((
+            PLAIN, PLAIN, width, 2 * size, 2 * sensors,
+            1.0, tile, width, change, 2 * sensors,
+            0.0, tiles[t], width,
+        ))  # fmt: skip
+    return tiles
 
 
 @inner
-def columns_in_basis(basis_rows: Complex, samples: Complex, penalty: Complex) -> Real:
-    """The `columns`, with at least one of zeros after them so that every row starts aligned."""
-    used = samples.shape[1] + penalty.shape[1]
-    columns = np.empty((2 * len(basis_rows), used + 8 - used % 8))
-    for i in range(len(columns)):
-        for n in range(used, columns.shape[1]):
-            columns[i, n] = 0.0
-    _change_basis(basis_rows, samples, columns, plain_int(0))
-    _change_basis(basis_rows, penalty, columns, samples.shape[1])
-    return columns
+def beamform(factor: Complex, tiles: Real, outputs: Real) -> None:
+    """outputs ← Re vᴴx and Im vᴴx for each v in turn, shape (2r, L)."""
+    (number, rows, width), real = tiles.shape, _as_real(factor)
+    for t in range(number):
+        dgemm((
+            PLAIN, PLAIN, width, len(real), rows,
+            1.0, tiles[t], width, real, rows,
+            0.0, outputs[:, t * width :], number * width,
+        ))  # fmt: skip
 
 
 @inner
-def correlate(outputs: Real, weights: Real, columns: Real, scratch: Real, result: Complex) -> None:
+def correlate(outputs: Real, weights: Real, tiles: Real, result: Complex) -> None:
     """result ← Σ weightₙ·xₙ·conj(outputₙ), which is S·V and half the gradient."""
-    (rank, size), length = result.shape, columns.shape[1]
-    for k in range(2 * rank):
-        for n in range(length):
-            scratch[k, n] = weights[n] * outputs[k, n]
-    parts = np.empty((2 * rank, 2 * size))
-    dgemm((
-        TRANSPOSED, PLAIN, 2 * size, 2 * rank, length,
-        1.0, columns, length, scratch, length,
-        0.0, parts, 2 * size,
-    ))  # fmt: skip
+    (rank, size), (number, rows, width) = result.shape, tiles.shape
+    parts, weighted = np.empty((2 * rank, rows)), np.empty((2 * rank, width))
+    for t in range(number):
+        weight = weights[t * width :]
+        for k in range(2 * rank):
+            output = outputs[k, t * width :]
+            for n in range(width):
+                weighted[k, n] = weight[n] * output[n]
+        dgemm((
+            TRANSPOSED, PLAIN, rows, 2 * rank, width,
+            1.0, tiles[t], width, weighted, width,
+            1.0 if t else 0.0, parts, rows,
+        ))  # fmt: skip
     for k in range(rank):
         for i in range(size):
             result[k, i] = complex(
@@ -80,25 +92,26 @@ def correlate(outputs: Real, weights: Real, columns: Real, scratch: Real, result
 
 
 @inner
-def weighted_gram(columns: Real, weights: Real, first: int, gram: Complex) -> None:
+def weighted_gram(tiles: Real, weights: Real, first: int, gram: Complex) -> None:
     """gram ← S = Σ weightₙ·xₙxₙᴴ, over the columns from `first` on.
 
     Half the usual work gives Re S + Im S, whose symmetric and skew parts are the two halves of S.
     """
-    size, length = gram.shape[0], columns.shape[1]
-    both, mixed = np.empty((size, size)), np.empty((size, _BLOCK + 8))
+    size, (number, _, width) = len(gram), tiles.shape
+    both, mixed = np.empty((size, size)), np.empty((size, width))
     kept = 0.0
-    for start in range(first, length, _BLOCK):
-        width, weight = min(_BLOCK, length - start), weights[start:]
+    for t in range(first // width, number):
+        start = max(0, first - t * width)
+        weight = weights[t * width + start :]
         for part in range(2):
             sign = 1.0 - 2 * part
             for i in range(size):
-                real, imag = columns[2 * i, start:], columns[2 * i + 1, start:]
-                for n in range(width):
+                real, imag = tiles[t, 2 * i, start:], tiles[t, 2 * i + 1, start:]
+                for n in range(width - start):
                     mixed[i, n] = weight[n] * (imag[n] + sign * real[n])
             dgemm((
-                TRANSPOSED, PLAIN, size, size, width,
-                0.5, columns[part, start:], 2 * length, mixed, _BLOCK + 8,
+                TRANSPOSED, PLAIN, size, size, width - start,
+                0.5, tiles[t, part, start:], 2 * width, mixed, width,
                 kept, both, size,
             ))  # fmt: skip
             kept = 1.0

@@ -64,6 +64,12 @@ def run_stage(
     """Minimise misfit(z + offsets) + penalty. Values leave out the misfit's constant."""
     basis, weight = condition(program)
     floor = program.negligible()
+    if not basis.size:  # The constraints null all that there is, so W = 0 is all that is left.
+        _, level, target, _ = program.misfit
+        count, value = program.samples.shape[1], level * target**2
+        return Progress(
+            basis, value, 0.0, np.full(count, -2 * level * target / count), value, 0, floor
+        )
     samples = program.samples.view()
     samples.flags.writeable = False  # Numba would compile anew for each kind of array.
     rows, dual, bound, objective, mean_power, steps = minimise(
