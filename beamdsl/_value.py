@@ -14,6 +14,10 @@ def _comparable(item: Any) -> Any:
         return type(item), item._key()
     if isinstance(item, tuple | list):
         return tuple(map(_comparable, item))
+    if isinstance(item, dict):
+        return frozenset((key, _comparable(value)) for key, value in item.items())
+    if isinstance(item, set):
+        return frozenset(item)
     return item
 
 
@@ -40,6 +44,13 @@ def _argument_text(item: Any) -> str:
 
 class Value:
     """Equality, hashing and printing by fields, for frozen dataclasses that may hold arrays."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # Left to itself, a user's @dataclass would write its own pair, which fail on arrays.
+        if "__eq__" not in vars(cls):
+            for name in ("__eq__", "__hash__"):
+                setattr(cls, name, getattr(cls, name))
 
     def _fields(self) -> dict[str, Any]:
         if dataclasses.is_dataclass(self):

@@ -6,11 +6,23 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from beamdsl._arrays import SensorArray
+from beamdsl._arrays import Array, SensorArray
 from beamdsl._checks import Complex, complex_array, real_number
 from beamdsl._errors import InputError
 from beamdsl._specs.draft import Draft
 from beamdsl._value import Value, number_text
+
+
+def _expansion(spec: "Objective | Constraint", draft: Draft) -> Any:
+    try:
+        expanded = spec.expand(draft.samples, draft.array)
+    except AttributeError as error:
+        if "'NoneType'" in str(error) and hasattr(Array, error.name or ""):
+            draft.needed_array()
+        raise
+    if expanded is spec:
+        raise InputError(f"{type(spec).__name__}.expand must return built-in specs, not itself.")
+    return expanded
 
 
 class Objective(Value):
@@ -26,7 +38,7 @@ class Objective(Value):
         raise InputError(f"{type(self).__name__} needs a method expand(self, x, array).")
 
     def _lower(self, draft: Draft, weight: float) -> None:
-        expanded = self.expand(draft.samples, draft.array)
+        expanded = _expansion(self, draft)
         for share, term in as_objective(expanded, f"{type(self).__name__}.expand")._terms():
             term._lower(draft, weight * share)
 
@@ -61,6 +73,9 @@ class Objective(Value):
     def __sub__(self, other: "Objective") -> "Objective":
         return self + -as_objective(other, "-")
 
+    def __and__(self, other: Any) -> "Objective":
+        raise _not_a("a constraint", self, "&", "Nulls(-30)")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WeightedSum(Objective):
@@ -94,6 +109,8 @@ def _weighted_sum(terms: Iterable[tuple[float, Objective]]) -> Objective:
                 break
         else:
             merged.append((weight, term))
+    for weight, term in merged:
+        real_number(f"The weight on {type(term).__name__}", weight)
     return merged[0][1] if len(merged) == 1 and merged[0][0] == 1 else WeightedSum(tuple(merged))
 
 
@@ -108,8 +125,7 @@ class Constraint(Value):
         raise InputError(f"{type(self).__name__} needs a method expand(self, x, array).")
 
     def _lower(self, draft: Draft) -> None:
-        expanded = self.expand(draft.samples, draft.array)
-        for member in flatten([expanded], f"{type(self).__name__}.expand"):
+        for member in flatten([_expansion(self, draft)], f"{type(self).__name__}.expand"):
             member._lower(draft)
 
     def __and__(self, other: "Constraint") -> "Constraint":

@@ -19,6 +19,8 @@ class _Raw(Value):
     def __post_init__(self) -> None:
         if not callable(self.build):
             raise InputError(f"{type(self).__name__} needs a function of W, such as lambda W: ...")
+        if not isinstance(self.label, str | None):
+            raise InputError(f"label must be text, not {self.label!r}.")
 
     def __str__(self) -> str:
         return self.label or repr(self)

@@ -1,5 +1,6 @@
 import copy
 import pickle
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -111,3 +112,38 @@ def test_models_print_as_mathematics():
 def test_bad_specs(build, words):
     with pytest.raises(bd.InputError, match=words):
         build()
+
+
+@dataclass(frozen=True)
+class Avoid(bd.Constraint):
+    columns: np.ndarray
+    options: dict
+
+    def expand(self, x, array):
+        return bd.Orthogonal(self.columns) & bd.Orthogonal(array.steering(50))
+
+
+def test_a_spec_of_ones_own_is_a_value_whatever_its_fields():
+    first, same, other = Avoid(C, {"a": [1]}), Avoid(C.copy(), {"a": [1]}), Avoid(C, {"a": [2]})
+    assert first == same == pickle.loads(pickle.dumps(first)) != other
+    assert len({first, same, other}) == 2
+    assert first & other == other & same
+
+
+class Circular(bd.Constraint):
+    def expand(self, x, array):
+        return self
+
+
+@pytest.mark.parametrize(
+    ("constraint", "words"),
+    [
+        (Avoid(C, {}), "needs the array"),
+        (Circular(), "not itself"),
+        (bd.PicosConstraint(lambda W: W[0, 0] <= 1), "real part"),
+        (bd.PicosConstraint(lambda W: abs(W[0, 1]) >= 1), "convex"),
+    ],
+)
+def test_a_faulty_spec_of_ones_own_is_named(small_scene, constraint, words):
+    with pytest.raises(bd.InputError, match=f"(?s){type(constraint).__name__}.*{words}"):
+        bd.trace_norm().subject_to(constraint).solve(small_scene.simulate(50, 0))

@@ -80,8 +80,17 @@ class LiftedProblem(picos.Problem):
                 for constraint in self._built_constraints(extension):
                     self.add_constraint(constraint)
 
+    def _built(self, extension: Extension) -> Any:
+        try:
+            return extension.build(self.W)
+        except (TypeError, NotImplementedError, IndexError) as error:
+            raise InputError(
+                f"{extension.name} could not be built ({error}). It must be a convex function of "
+                "W. W is complex, so bound a real part, as in W[0, 0].real <= 1."
+            ) from error
+
     def _built_constraints(self, extension: Extension) -> list[Any]:
-        built = extension.build(self.W)
+        built = self._built(extension)
         constraints = list(built) if isinstance(built, list | tuple) else [built]
         if not all(isinstance(item, picos.constraints.Constraint) for item in constraints):
             raise InputError(f"{extension.name} must give a PICOS constraint, not {built!r}.")
@@ -113,7 +122,7 @@ class LiftedProblem(picos.Problem):
         self.own_objective = self.objective.function
 
     def _built_term(self, extension: Extension) -> Any:
-        built = extension.build(self.W)
+        built = self._built(extension)
         term = built.refined if isinstance(built, picos.expressions.Expression) else None
         if isinstance(term, picos.expressions.ComplexAffineExpression):
             term = term.real  # Rounding leaves a trace of an imaginary part in tr(W).
