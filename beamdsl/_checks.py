@@ -1,7 +1,6 @@
 """Turn arguments into plain numbers and arrays, or raise an `InputError` that names them."""
 
 import cmath
-import math
 import numbers
 import reprlib
 from typing import Any
@@ -21,6 +20,13 @@ def _scalar(value: Any) -> Any:
     return value.item() if getattr(value, "shape", None) == () else value
 
 
+def _is_finite(value: Any, kind: type) -> bool:
+    try:
+        return issubclass(type(value), kind) and type(value) is not bool and cmath.isfinite(value)
+    except OverflowError:
+        return False
+
+
 def real_number(
     name: str,
     value: Any,
@@ -30,7 +36,7 @@ def real_number(
     at_most: float | None = None,
 ) -> float:
     value = _scalar(value)
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+    if not _is_finite(value, numbers.Real):
         raise InputError(f"{name} must be a finite real number, not {reprlib.repr(value)}.")
     number = float(value)
     if above is not None and number <= above:
@@ -44,8 +50,7 @@ def real_number(
 
 def complex_number(name: str, value: Any) -> complex:
     value = _scalar(value)
-    is_number = isinstance(value, numbers.Complex) and not isinstance(value, bool)
-    if not is_number or not cmath.isfinite(value):
+    if not _is_finite(value, numbers.Complex):
         raise InputError(f"{name} must be a finite number, not {reprlib.repr(value)}.")
     return complex(value)
 

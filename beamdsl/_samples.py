@@ -13,11 +13,17 @@ from beamdsl._errors import InputError, warn
 _POWER_RANGE = 1e-120, 1e120
 
 
+def sensors_first(x: Any) -> Any:
+    """`x`, transposed if the names of its dimensions say that it must be."""
+    dims: Any = getattr(x, "dims", None)
+    is_labelled = isinstance(dims, tuple) and len(dims) == 2
+    return x.transpose() if is_labelled and (dims[0] == "sample" or dims[1] == "sensor") else x
+
+
 def sample_matrix(x: Any) -> NDArray[Any]:
     """`x` as a (sensors, samples) array of its own type, with its values not yet read."""
     if type(x) is not np.ndarray:
-        if getattr(x, "dims", None) == ("sample", "sensor"):
-            x = x.transpose()
+        x = sensors_first(x)
         if np.ma.is_masked(x):
             raise InputError("The samples have masked values. Remove those columns, or fill them.")
     matrix = numeric_array("The samples", x)

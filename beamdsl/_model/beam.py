@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from beamdsl._arrays import SensorArray
+from beamdsl._arrays import SensorArray, check_array
 from beamdsl._checks import Complex, Real
 from beamdsl._errors import InputError
 from beamdsl._samples import check_finite, check_sensor_count, sample_matrix
@@ -53,7 +53,7 @@ class Beam:
                 "A pattern needs the array, and these weights were found without one. "
                 "Pass it to solve(x, array), or here as array=."
             )
-        if array.sensors != self.weights.size:
+        if check_array(array).sensors != self.weights.size:
             raise InputError(
                 f"The array has {array.sensors} sensors, but there are {self.weights.size} weights."
             )

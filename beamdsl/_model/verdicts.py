@@ -45,12 +45,11 @@ def refuse_zero(program: Program, answer: Answer) -> None:
 
 def warn_of_status(solution: Solution, tolerance: float) -> None:
     if solution.gap > tolerance:
-        fix = (
-            "Raise max_iterations" if solution.status == "iteration_limit" else "Try another solver"
-        )
+        limited = solution.status == "iteration_limit"
+        fix = "Raise max_iterations or" if limited else "Try another solver, or raise"
         warn(
             f"The answer is not proven optimal: {solution.solver} stopped at a relative gap of "
-            f"{solution.gap:.1e}, above the tolerance of {tolerance:g}. {fix}, or the tolerance."
+            f"{solution.gap:.1e}, above the tolerance of {tolerance:g}. {fix} the tolerance."
         )
     if solution.unmet:
         warn(

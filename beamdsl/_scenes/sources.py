@@ -206,7 +206,12 @@ class Waveform(Source):
         super().__post_init__()
         if not callable(self.signal):
             name = "signal (an array of samples, or a function of rng and samples)"
-            self._set(signal=complex_array(name, self.signal).ravel())
+            signal = complex_array(name, self.signal)
+            if signal.squeeze().ndim > 1 or not signal.size:
+                raise InputError(
+                    f"signal has shape {signal.shape}, but must be one row of samples."
+                )
+            self._set(signal=signal.ravel())
 
     def _draw(self, rng: Generator, samples: int) -> Complex:
         signal = self.signal(rng, samples) if callable(self.signal) else self.signal[:samples]

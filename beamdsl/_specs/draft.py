@@ -11,6 +11,9 @@ from beamdsl._program.covariance import covariance_root
 from beamdsl._program.equalities import Equality, allowed_basis
 from beamdsl._program.program import Bounds, Extension, Misfit, Program
 
+# Squares of the columns, and fourth powers of the gains, must stay within double precision.
+_SIZE_RANGE = 1e-60, 1e60
+
 
 class Draft:
     def __init__(self, samples: Complex, array: SensorArray | None) -> None:
@@ -43,21 +46,32 @@ class Draft:
             )
         return self.array
 
+    def check_sizes(self, values: Complex) -> None:
+        """Of each column, by its largest entry."""
+        for size in np.abs(values).max(axis=0).tolist():
+            if size and not _SIZE_RANGE[0] <= size <= _SIZE_RANGE[1]:
+                raise InputError(
+                    f"{self.spec!r} has values of size {size:.0e}, too extreme to compute with. "
+                    "Scale them to between 1e-60 and 1e60."
+                )
+
     def fitting(self, columns: Complex) -> Complex:
-        """`columns`, once it is known to have a row for each sensor."""
+        """The user's `columns`, once they are known to suit the sensors."""
         if len(columns) != self.sensors:
             fix = " Transpose it." if columns.shape[1] == self.sensors else ""
             raise InputError(
                 f"The matrix of {self.spec!r} has {len(columns)} rows, but needs one for each of "
                 f"the {self.sensors} sensors.{fix}"
             )
+        self.check_sizes(columns)
         return columns
 
     def require(self, columns: Complex, values: Complex | None = None) -> None:
         """columnsᴴ·w = values, or 0."""
         if columns.shape[1]:
             values = np.zeros(columns.shape[1], complex) if values is None else values
-            self.equalities.append(Equality(self.spec, self.fitting(columns), values))
+            self.check_sizes(values[None])
+            self.equalities.append(Equality(self.spec, columns, values))
 
     def after_looks(self, lower: Callable[["Draft"], None]) -> None:
         """Put off a spec's lowering until every look direction is known."""

@@ -13,7 +13,7 @@ from beamdsl._checks import (
     real_number,
     whole_number,
 )
-from beamdsl._errors import InputError
+from beamdsl._errors import InfeasibleError, InputError
 from beamdsl._program.covariance import count_signals, spectrum
 from beamdsl._specs.base import Constraint, as_columns, shape_text
 from beamdsl._specs.draft import Draft
@@ -43,6 +43,10 @@ class LookDirection(Constraint):
 
     def _lower(self, draft: Draft) -> None:
         steering = draft.needed_array().steering([self.azimuth], self.elevation)
+        if self.gain and np.abs(steering).max() < 1e-60:
+            raise InfeasibleError(
+                f"No weights can meet {draft.spec!r}: the array has no response in that direction."
+            )
         draft.require(steering, np.array([self.gain.conjugate()]))
         if self.gain:
             draft.looks.append((self.azimuth, self.elevation, self.gain))
@@ -88,7 +92,7 @@ class Orthogonal(Constraint):
         self._set(B=as_columns("B", self.B))
 
     def _lower(self, draft: Draft) -> None:
-        draft.require(self.B)
+        draft.require(draft.fitting(self.B))
 
     def __str__(self) -> str:
         return f"wᴴB = 0, where B is {shape_text(self.B)}"
@@ -153,7 +157,7 @@ class Linear(Constraint):
         self._set(C=columns, v=one_value_each(columns, self.v))
 
     def _lower(self, draft: Draft) -> None:
-        draft.require(self.C, self.v)
+        draft.require(draft.fitting(self.C), self.v)
 
     def __str__(self) -> str:
         return f"wᴴC = vᴴ, {values_text(self.C, self.v)}"

@@ -22,6 +22,7 @@ class _Magnitudes(Constraint):
         self._set(C=columns, v=one_value_each(columns, self.v))
 
     def _lower(self, draft: Draft) -> None:
+        draft.check_sizes(self.v[None])
         columns, limits = draft.fitting(self.C), np.abs(self.v) ** 2
         null = limits == 0  # A bound of 0 would leave solvers no interior to start from.
         draft.require(columns[:, null])

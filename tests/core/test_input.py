@@ -154,3 +154,34 @@ def test_nulling_all_of_the_samples_is_an_error(model, solver):
 def test_the_paper_warns_when_loud_data_defeats_it(experiment_4, scale):
     with pytest.warns(bd.BeamWarning, match=r"constant-modulus.*blind\(\)"):
         bd.trace_norm().solve(scale * experiment_4.simulate(100, seed=0))
+
+
+@pytest.mark.parametrize("dims", [("time", "sensor"), ("sample", "channel")])
+def test_either_name_of_a_dimension_gives_the_orientation(dims):
+    labelled, expected = xarray.DataArray(X.T, dims=dims), bd.blind().solve(X).weights
+    assert np.allclose(bd.blind().solve(labelled).weights, expected)
+    assert np.allclose(bd.track(bd.blind(), labelled).weights[0], expected)
+
+
+@pytest.mark.parametrize("size", [1e-200, 1e200])
+def test_a_constraint_too_extreme_to_impose_is_refused(size):
+    a = ARRAY.steering(5)
+    for constraint in (bd.Orthogonal(size * a), bd.LookDirection(5, size), bd.Magnitude(a, size)):
+        with pytest.raises(bd.InputError, match="too extreme"):
+            bd.trace_norm().subject_to(constraint).solve(X, ARRAY)
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda: bd.QPSK(10**400),
+        lambda: 1e300 * (1e300 * bd.TraceNorm()),
+        lambda: bd.TraceNorm() & bd.Nulls(5),
+        lambda: bd.Waveform(0, signal=X),
+        lambda: bd.PicosTerm(abs, label=3),
+        lambda: bd.blind().solve(X).pattern(0, array=8),
+    ],
+)
+def test_slips_are_input_errors(mistake):
+    with pytest.raises(bd.InputError):
+        mistake()

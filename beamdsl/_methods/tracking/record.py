@@ -11,7 +11,7 @@ from beamdsl._checks import whole_number
 from beamdsl._errors import InputError, warn
 from beamdsl._methods.tracking.follower import Follower
 from beamdsl._model.model import ConfiguredModel, Model
-from beamdsl._samples import as_samples, check_finite, sample_matrix
+from beamdsl._samples import as_samples, check_finite, sample_matrix, sensors_first
 from beamdsl._solvers.choice import Settings
 from beamdsl._threads import one_blas_thread
 
@@ -23,8 +23,7 @@ _FACTS = ("objective", "gap", "dispersion", "eigenvalue_ratio")
 
 def _sliceable(x: Any) -> Any:
     """`x` as (sensors, samples), still unread if it is a file."""
-    if getattr(x, "dims", None) == ("sample", "sensor"):
-        return x.transpose()
+    x = sensors_first(x)
     return x if len(getattr(x, "shape", ())) == 2 and not hasattr(x, "iloc") else sample_matrix(x)
 
 
