@@ -188,6 +188,10 @@ def test_random_programs_are_proven(request):
     assert unproven <= max(2, 0.005 * (tally["optimal"] + unproven))
 
 
+def test_the_proof_survives_rounding_beside_output_power_on_loud_data():
+    assert outcome(random_program(5635))[0] == "optimal"
+
+
 def test_a_sample_agrees_with_picos(request):
     compared = 0
     for seed in range(request.config.getoption("--stress-programs") // 4):

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from beamdsl._checks import Complex
 from beamdsl._errors import SolverError
 from beamdsl._program.program import Answer, Program
@@ -54,5 +56,6 @@ def solve_natively(
     objective = best.objective + program.misfit.constant
     dual = best.dual
     if program.power_weight:
-        dual = dual - program.power_weight / dual.size
+        # On loud data this rounds most of y away. Rounded upwards, it stays feasible.
+        dual = np.nextafter(dual - program.power_weight / dual.size, np.inf)
     return Answer(best.factor, objective, gap, status, "native", best.steps, dual)
