@@ -55,6 +55,16 @@ class SensorArray(Value, ABC):
         """The span of azimuths that the array can tell apart."""
 
     @property
+    def _mirror_axis(self) -> float | None:
+        """The azimuth of a line that the array cannot tell the two sides of, if there is one."""
+        return None
+
+    @property
+    def _lobe_span(self) -> tuple[float, float]:
+        """The azimuths that hold all of a pattern's lobes."""
+        return self._field_of_view
+
+    @property
     def _elevation_span(self) -> tuple[float, float]:
         """The elevations that the array can tell apart."""
         return 0.0, 0.0

@@ -1,6 +1,8 @@
 """Arrays whose response follows from where their sensors are."""
 
+import contextlib
 import inspect
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,6 +24,7 @@ from beamdsl._checks import (
 from beamdsl._errors import InputError
 
 _SPEED_OF_LIGHT = 299_792_458.0
+_IN_LINE = 1e-4  # Wavelengths. It allows for positions that were typed in rounded.
 
 
 def _sensor_count(count: Any) -> int:
@@ -46,17 +49,33 @@ class _GeometricArray(SensorArray):
         towards = np.array([level * np.sin(azimuths), level * np.cos(azimuths), np.sin(elevations)])
         return np.exp(2j * np.pi * (self.coordinates @ towards))
 
+    @cached_property
+    def _line_azimuth(self) -> float | None:
+        """Within (0, 180], if the sensors stand in line when seen from above."""
+        offsets = self.coordinates[:, :2] - self.coordinates[0, :2]
+        x, y = offsets[np.abs(offsets).sum(axis=1).argmax()]
+        length = math.hypot(x, y)
+        if length < _IN_LINE:
+            return 90.0
+        if np.abs(offsets @ [y, -x]).max() > _IN_LINE * length:
+            return None
+        return round(math.degrees(math.atan2(x, y)), 9) % 180 or 180.0
+
+    @property
+    def _mirror_axis(self) -> float | None:
+        return self._line_azimuth
+
     @property
     def _field_of_view(self) -> tuple[float, float]:
-        mirrors_front_and_back = np.ptp(self.coordinates[:, 1]) < 1e-9
-        return (-90.0, 90.0) if mirrors_front_and_back else (-180.0, 180.0)
+        axis = self._mirror_axis
+        return (-180.0, 180.0) if axis is None else (axis - 180, axis)
 
     @property
     def _elevation_span(self) -> tuple[float, float]:
         offsets = self.coordinates - self.coordinates[0]
-        if offsets[:, 2].any():
+        if np.ptp(self.coordinates[:, 2]) > _IN_LINE:
             return -90.0, 90.0
-        return 0.0, 90.0 if np.linalg.matrix_rank(offsets, tol=1e-9) > 1 else 0.0
+        return 0.0, 90.0 if np.linalg.matrix_rank(offsets, tol=_IN_LINE) > 1 else 0.0
 
     @property
     def _resolution(self) -> float:
@@ -152,8 +171,8 @@ class Array(_GeometricArray):
         self._set(positions=positions)
         if self.frequency is not None:
             self._set(frequency=real_number("frequency", self.frequency, above=0))
-        if self.element is not None and not callable(self.element):
-            raise InputError("element must be a function of (azimuth, elevation), in degrees.")
+        if self.element is not None:
+            _angles_taken(self.element)
 
     @property
     def sensors(self) -> int:  # type: ignore[override]
@@ -168,7 +187,7 @@ class Array(_GeometricArray):
         responses = super()._responses(azimuths, elevations)
         if self.element is None:
             return responses
-        angles = 2 if _takes_elevation(self.element) else 1
+        angles = _angles_taken(self.element)
         for index, direction in enumerate(zip(azimuths, elevations, strict=True)):
             gain = complex_array("The gain from element", self.element(*direction[:angles]))
             if gain.size not in (1, self.sensors):
@@ -179,12 +198,53 @@ class Array(_GeometricArray):
             responses[:, index] *= gain.ravel()
         return responses
 
+    @cached_property
+    def _both_sides(self) -> tuple[Complex, Complex] | None:
+        """With element patterns on a line: responses on its usual side, and at their mirrors."""
+        axis = self._line_azimuth
+        if self.element is None or axis is None:
+            return None
+        turns = np.arange(2.5, 180, 5)
+        return self.steering(axis - turns), self.steering(axis + turns)
 
-def _takes_elevation(element: Callable[..., Any]) -> bool:
+    @property
+    def _mirror_axis(self) -> float | None:
+        if self._both_sides is not None:
+            front, back = self._both_sides
+            lengths = np.linalg.norm(front, axis=0) * np.linalg.norm(back, axis=0)
+            if (np.abs((front.conj() * back).sum(axis=0)) < 0.999 * lengths).any():
+                return None  # Unlike elements tell the sides apart.
+        return self._line_azimuth
+
+    @property
+    def _field_of_view(self) -> tuple[float, float]:
+        lo, hi = super()._field_of_view
+        if self._both_sides is not None and hi - lo < 360:
+            front, back = map(np.linalg.norm, self._both_sides)
+            if back > 1.001 * front:
+                return lo + 180, hi + 180
+        return lo, hi
+
+    @property
+    def _lobe_span(self) -> tuple[float, float]:
+        # Elements can make a lobe stronger than its mirror image.
+        return self._field_of_view if self.element is None else (-180.0, 180.0)
+
+
+def _angles_taken(element: Any) -> int:
+    """2 if `element` takes an elevation after the azimuth, or else 1."""
     if isinstance(element, np.ufunc):
-        return element.nin == 2
+        return element.nin
     try:
-        inspect.signature(element).bind(0.0, 0.0)
+        signature = inspect.signature(element)
     except (TypeError, ValueError):
-        return False
-    return True
+        if callable(element):
+            return 1
+    else:
+        for count in (2, 1):
+            with contextlib.suppress(TypeError):
+                last = signature.parameters[list(signature.bind(*[0.0] * count).arguments)[-1]]
+                # An optional parameter by another name, such as a spline's nu=0, is no angle.
+                if count == 1 or last.default is last.empty or last.name.lower().startswith("el"):
+                    return count
+    raise InputError("element must be a function of azimuth, or of (azimuth, elevation).")

@@ -63,6 +63,19 @@ def count_signals(powers: Real, samples: int) -> int:
     return max(1, int(description_lengths(powers, samples).argmin()))
 
 
+def is_noise_free(powers: Real, samples: Complex) -> bool:
+    """Whether R's rank is lower than dead or copied channels, or a short record, account for."""
+    rank = np.count_nonzero(powers)
+    if rank >= min(len(samples), samples.shape[1] - 1):
+        return False
+    root = covariance_root(samples)
+    lengths = np.linalg.norm(root, axis=1)
+    live = lengths > ROUNDING * lengths.max()
+    rows = root[live] / lengths[live, None]
+    copies = np.tril(np.abs(rows @ rows.conj().T) > 1 - 1e-12, -1).any(axis=1)
+    return bool(rank < np.count_nonzero(~copies))
+
+
 def description_lengths(powers: Real, samples: int) -> Real:
     """MDL's score for 0, 1, … signals, from falling, positive eigenvalues."""
     sensors = powers.size

@@ -14,7 +14,7 @@ from beamdsl._checks import (
     whole_number,
 )
 from beamdsl._errors import InfeasibleError, InputError
-from beamdsl._program.covariance import count_signals, spectrum
+from beamdsl._program.covariance import count_signals, is_noise_free, spectrum
 from beamdsl._specs.base import Constraint, as_columns, shape_text
 from beamdsl._specs.draft import Draft
 from beamdsl._value import number_text
@@ -119,7 +119,10 @@ class SignalSubspace(Constraint):
             )
         samples = draft.samples
         powers, vectors = spectrum(samples, trusted=1e-6)
-        rank = self.rank or count_signals(powers, samples.shape[1])
+        rank = self.rank
+        if rank is None and is_noise_free(powers, samples):
+            rank = int(np.count_nonzero(powers))  # MDL would take the weakest signals for noise.
+        rank = rank or count_signals(powers, samples.shape[1])
         draft.require(vectors[:, rank:])
 
     def __str__(self) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from beamdsl._arrays import wrap_degrees
+from beamdsl._arrays import SensorArray, wrap_degrees
 from beamdsl._checks import real_array, real_number
 from beamdsl._errors import InfeasibleError, InputError
 from beamdsl._program.program import Bounds
@@ -60,12 +60,12 @@ class _Mask(_RelativeToLook):
             self._set(elevation=real_number("elevation", self.elevation))
 
     @abstractmethod
-    def _sectors(self, field_of_view: Sector) -> list[Sector]: ...
+    def _sectors(self, array: SensorArray, look: float) -> list[Sector]: ...
 
     def _bound(self, draft: Draft, azimuth: float, elevation: float, look_power: float) -> None:
         array = draft.needed_array()
         cut = elevation if self.elevation is None else self.elevation
-        for lo, hi in self._sectors(array._field_of_view):
+        for lo, hi in self._sectors(array, azimuth):
             if cut == elevation and self.below_db < 0 and (azimuth - lo) % 360 <= hi - lo:
                 raise InfeasibleError(
                     f"No weights can meet {draft.spec!r} and LookDirection({azimuth:g}): the mask "
@@ -102,7 +102,7 @@ class SectorNull(_Mask):
         self._set(lo=real_number("lo", self.lo), hi=real_number("hi", self.hi))
         self._check_level()
 
-    def _sectors(self, field_of_view: Sector) -> list[Sector]:
+    def _sectors(self, array: SensorArray, look: float) -> list[Sector]:
         return [_rising(self.lo, self.hi)]
 
     def __str__(self) -> str:
@@ -128,18 +128,26 @@ class Sidelobes(_Mask):
         self._set(outside=tuple(edges.tolist()))
         self._check_level()
 
-    def _sectors(self, field_of_view: Sector) -> list[Sector]:
+    def _sectors(self, array: SensorArray, look: float) -> list[Sector]:
         lo, hi = _rising(*self.outside)
-        first, last = field_of_view
-        if last - first >= 360:
-            return [(hi, lo + 360)] if hi - lo < 360 else []
-        starts = [lo, 180 - hi] if field_of_view == (-90, 90) else [lo]
-        lobes = sorted(wrap_degrees(start) + turn for start in starts for turn in (-360, 0, 360))
+        first, last = array._lobe_span
+        if last - first >= 360:  # Cut the circle within the main lobe, to keep the sectors whole.
+            first = wrap_degrees(lo)
+            last = first + 360
+        axis = array._mirror_axis
+        starts = [lo] if axis is None else [lo, 2 * axis - hi]
+        turns = (-360, 0, 360, 720)
+        lobes = sorted(wrap_degrees(start) + turn for start in starts for turn in turns)
         sectors = []
         for start in lobes:
-            if min(start, last) > first:
+            if min(start, last) > first + 1e-9:
                 sectors.append((first, min(start, last)))
             first = max(first, start + hi - lo)
+        if not sectors and (look - lo) % 360 > hi - lo:
+            raise InputError(
+                f"{self!r} leaves nothing to hold down, as a sector turns the positive way from "
+                "its first angle to its second. Swap them."
+            )
         return sectors
 
     def __str__(self) -> str:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.interpolate import CubicSpline
 
 import beamdsl as bd
 
@@ -78,3 +79,17 @@ TABLE = bd.MeasuredArray([-10, 0, 10], bd.ULA(4).steering([-10, 0, 10]))
 def test_bad_arrays(build, words):
     with pytest.raises(bd.InputError, match=words):
         build()
+
+
+@pytest.mark.parametrize(
+    ("element", "gain"),
+    [
+        (lambda azimuth, power=2: azimuth**power, 9),
+        (CubicSpline([0, 10], [0, 10]), 3),
+        (lambda azimuth, elevation=0: azimuth + elevation, 4),
+        (lambda phi, theta: phi + theta, 4),
+        (lambda *angles: sum(angles), 4),
+    ],
+)
+def test_an_element_gets_the_elevation_only_if_it_asks(element, gain):
+    assert bd.Array([0], element=element).steering(3, 1) == pytest.approx([gain])

@@ -185,3 +185,13 @@ def test_a_constraint_too_extreme_to_impose_is_refused(size):
 def test_slips_are_input_errors(mistake):
     with pytest.raises(bd.InputError):
         mistake()
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
+@pytest.mark.parametrize("copy", [None, 0, 0.3j], ids=["whole", "dead", "copied"])
+def test_the_subspace_is_counted_rightly_when_the_samples_lack_rank(noise, copy):
+    x = bd.Scene(ARRAY, bd.QPSK(20), [bd.Gaussian(-45), bd.Gaussian(-15)], noise).simulate(150, 0)
+    if copy is not None:
+        x[3] = copy * x[2]
+    counted, told = (bd.trace_norm().subject_to(bd.SignalSubspace(q)).solve(x) for q in (None, 3))
+    assert np.allclose(counted.weights, told.weights)
