@@ -96,6 +96,8 @@ class Model(Value):
         now = time.perf_counter()
         answer = read_answer(problem, settings.tolerance)
         weights = self._weights(program, problem.extended_program(), answer, settings)
+        if problem.has_added_constraints():
+            program = self._with_added_constraints(program, problem.extended_program())
         solution = self._solution(program, array, answer, weights, now, now)
         verdicts.warn_of_status(solution, settings.tolerance)
         self._judge(program, solution)
@@ -122,6 +124,10 @@ class Model(Value):
 
     def _convex_program(self, program: Program, array: SensorArray | None) -> Program:
         return program
+
+    def _with_added_constraints(self, program: Program, extended: Program) -> Program:
+        """The program that weights from an extended PICOS problem answer to."""
+        return extended
 
     def _solve(
         self, program: Program, array: SensorArray | None, settings: Settings, start: Complex | None

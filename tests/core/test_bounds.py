@@ -4,6 +4,8 @@ import pytest
 import beamdsl as bd
 
 LINE, CIRCLE = bd.ULA(8), bd.UCA(9, 0.6)
+ALONG_Y, SLANTED = (bd.Array(np.outer(range(8), step)) for step in ([0, 0.45], [0.3, 0.3]))
+LOPSIDED = bd.Array(0.5 * np.arange(8), element=lambda azimuth: 2 - np.cos(np.radians(azimuth)))
 
 
 def samples(array, azimuth=20, count=150):
@@ -19,6 +21,9 @@ MASKS = [
     (CIRCLE, 100, bd.SectorNull(340, 15, -45), [(-20, 15)]),
     (CIRCLE, 20, bd.SectorNull(170, -160, -45), [(170, 200)]),
     (CIRCLE, 175, bd.Sidelobes((125, -135), -14), [(-135, 125)]),
+    (ALONG_Y, 70, bd.Sidelobes((45, 95), -20), [(-45, 45), (95, 265)]),
+    (SLANTED, -40, bd.Sidelobes((-65, -15), -20), [(-15, 105), (155, 295)]),
+    (LOPSIDED, 150, bd.Sidelobes((120, 175), -20), [(60, 120), (175, 365)]),
 ]
 
 
@@ -108,3 +113,21 @@ def test_contradictions_are_named(base, constraints, named, spared):
     with pytest.raises(bd.InfeasibleError, match=named) as caught:
         base.subject_to(*constraints).solve(samples(LINE), LINE)
     assert spared not in str(caught.value)
+
+
+def test_a_main_lobe_given_backwards_is_not_taken_as_no_mask():
+    model = bd.trace_norm().subject_to(bd.LookDirection(20), bd.Sidelobes((42, 0)))
+    with pytest.raises(bd.InputError, match="Swap"):
+        model.solve(samples(LINE), LINE)
+
+
+def test_a_bound_added_to_the_picos_problem_is_kept_or_else_named():
+    def with_cap(model):
+        problem = model.to_picos(samples(LINE))
+        problem.add_constraint(problem.W[0, 0].real <= 1e-3)
+        problem.solve()
+        return model.from_picos(problem)
+
+    assert abs(with_cap(bd.trace_norm()).weights[0]) ** 2 < 1.0001e-3
+    with pytest.warns(bd.BeamWarning, match="PicosConstraint"):
+        with_cap(bd.blind())

@@ -35,6 +35,13 @@ class BlindModel(Model):
         chosen = self._chosen(program, array, Settings(), None)
         return Program(program.samples, UNIT_MODULUS, program.penalty, chosen.convex_basis)
 
+    def _with_added_constraints(self, program: Program, extended: Program) -> Program:
+        warn(
+            "The constraints added to the problem bind blind()'s convex step, but not the weights "
+            "refined from it. To bind those, use blind().subject_to(PicosConstraint(...))."
+        )
+        return program
+
     def _solve(
         self, program: Program, array: SensorArray | None, settings: Settings, start: Complex | None
     ) -> tuple[Answer, Complex]:

@@ -42,9 +42,12 @@ class LiftedProblem(picos.Problem):
         self._set_objective(size if unit in (None, 1.0) else self.unit)
         self._own_constraints = len(self.constraints)
 
+    def has_added_constraints(self) -> bool:
+        return len(self.constraints) != self._own_constraints
+
     def extended_program(self) -> Program:
         """The program, with a mark among its extensions if the user has added constraints."""
-        if len(self.constraints) == self._own_constraints:
+        if not self.has_added_constraints():
             return self.program
         mark = Extension("the added constraints", lambda W: [])
         return self.program._replace(extensions=(*self.program.extensions, mark))
