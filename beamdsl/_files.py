@@ -1,6 +1,7 @@
 """Write files so that a failure never harms what was there."""
 
 import contextlib
+import errno
 import os
 import reprlib
 import secrets
@@ -9,7 +10,7 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from beamdsl._errors import InputError
+from beamdsl._errors import BeamError, InputError
 
 PathLike = str | os.PathLike[str]
 
@@ -19,6 +20,21 @@ def real_path(path: PathLike) -> Path:
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise InputError(f"A path must be text or a Path, not {reprlib.repr(path)}.")
     return Path(os.path.realpath(os.path.expanduser(path)))
+
+
+def is_full_disk(error: BaseException) -> bool:
+    return getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def cannot_write(path: PathLike, error: Exception) -> BeamError:
+    """What to raise when the system refuses a write."""
+    cause = getattr(error, "strerror", None) or error
+    if is_full_disk(error):
+        return BeamError(
+            f"Could not write {path}: the disk is full ({cause}). What was saved before is safe: "
+            "make room, and run the same command again."
+        )
+    return InputError(f"Cannot write {path}: {cause}. Mend that, or give another path.")
 
 
 def _target(path: PathLike) -> Path:
@@ -43,13 +59,26 @@ def _create_beside(target: Path) -> Path:
     try:
         temporary.touch(exist_ok=False)
     except OSError as error:
-        raise InputError(f"Cannot write {target}: {error.strerror}. Give another path.") from error
+        raise cannot_write(target, error) from error
     return temporary
 
 
 def check_writable(path: PathLike) -> None:
-    """Raise an `InputError` now, before any long work, if `replacing(path)` could not start."""
-    _create_beside(_target(path)).unlink(missing_ok=True)
+    """Raise now, before any long work, if `replacing(path)` could not start."""
+    try:
+        _create_beside(_target(path)).unlink(missing_ok=True)
+    except OSError as error:
+        raise cannot_write(path, error) from error
+
+
+def check_netcdf_path(path: PathLike) -> None:
+    """The netCDF library takes its paths as Unicode."""
+    try:
+        str(real_path(path)).encode()
+    except UnicodeEncodeError:
+        raise InputError(
+            f"netCDF cannot open {str(real_path(path))!a}, which is not valid UTF-8. Rename it."
+        ) from None
 
 
 def remove_leftovers(target: Path) -> None:

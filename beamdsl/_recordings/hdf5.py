@@ -5,6 +5,7 @@ from typing import Any
 
 import h5py
 
+from beamdsl._recordings.hdf5_heaps import check_heaps
 from beamdsl._recordings.request import Request
 from beamdsl._recordings.stream import Stream
 from beamdsl._recordings.variables import Variable, holds_numbers, samples_among
@@ -15,6 +16,7 @@ _MATLAB_NUMBERS = ("double", "single", "int", "uint")
 def open_hdf5(path: Path, request: Request) -> Stream:
     source = request.open(path)
     from_matlab = source.read(6) == b"MATLAB"
+    check_heaps(path)
     file = request.open_files.enter_context(h5py.File(path, "r"))
     variables: list[Variable] = []
     attributes = _scalar_attributes(file)

@@ -9,7 +9,9 @@ import netCDF4
 import numpy as np
 
 from beamdsl._errors import InputError
+from beamdsl._files import check_netcdf_path
 from beamdsl._recordings.binary import Key
+from beamdsl._recordings.hdf5_heaps import check_heaps
 from beamdsl._recordings.request import Request
 from beamdsl._recordings.stream import Stream, Values
 from beamdsl._recordings.variables import Variable, holds_numbers, samples_among
@@ -22,6 +24,8 @@ def open_netcdf(path: Path, request: Request) -> Stream:
         from scipy.io import netcdf_file
 
         netcdf_file(request.open(path), mmap=True).close()
+    check_netcdf_path(path)
+    check_heaps(path)
     dataset = request.open_files.enter_context(netCDF4.Dataset(path.resolve()))
     if magic == b"CDF\x05":
         claimed = sum(math.prod(v.shape) * v.dtype.itemsize for v in dataset.variables.values())

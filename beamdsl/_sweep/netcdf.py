@@ -1,6 +1,5 @@
 """Read and write result files."""
 
-import errno
 import numbers
 import os
 import reprlib
@@ -9,8 +8,15 @@ from typing import Any
 
 import xarray as xr
 
-from beamdsl._errors import BeamError, InputError
-from beamdsl._files import PathLike, real_path, replacing
+from beamdsl._errors import InputError
+from beamdsl._files import (
+    PathLike,
+    cannot_write,
+    check_netcdf_path,
+    is_full_disk,
+    real_path,
+    replacing,
+)
 from beamdsl._memory import memory_bytes
 from beamdsl._sweep.encoding import decode, encode
 from beamdsl._sweep.journal import journal_path, read_journal
@@ -36,10 +42,14 @@ def _check_stamp(path: PathLike, attrs: dict[Any, Any]) -> None:
 
 def read(path: PathLike) -> xr.Dataset:
     """The file with its journal, if an unfinished run left one."""
+    from beamdsl._recordings.hdf5_heaps import check_heaps  # Workers have no use for h5py.
+
     file = real_path(path)
     if not file.is_file():
         raise InputError(f"There is no file {path}.")
+    check_netcdf_path(file)
     try:
+        check_heaps(file, text_variables=True)
         with xr.open_dataset(
             file, engine="netcdf4", decode_times=False, decode_timedelta=False
         ) as stored:
@@ -68,26 +78,19 @@ def _check_room(empty_file: Path, size: int) -> None:
             try:
                 os.posix_fallocate(file.fileno(), 0, size)
             except OSError as error:
-                if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                if is_full_disk(error):
                     raise
 
 
 def write(results: xr.Dataset, path: Path) -> None:
+    check_netcdf_path(path)
     stored = encode(results)
     try:
         with replacing(path) as temporary:
             _check_room(temporary, stored.nbytes + _HEADER_BYTES)
             stored.to_netcdf(temporary, engine="netcdf4", format="NETCDF4")
     except (OSError, RuntimeError) as error:
-        raise write_error(path, error) from error
-
-
-def write_error(path: Path, error: Exception) -> BeamError:
-    cause = getattr(error, "strerror", None) or error
-    return BeamError(
-        f"Could not write {path} ({cause}). Is the disk full? What was saved before is safe: "
-        "make room, and run the same command again."
-    )
+        raise cannot_write(path, error) from error
 
 
 def load_results(path: PathLike) -> xr.Dataset:

@@ -8,9 +8,10 @@ from typing import Any
 import xarray as xr
 from numpy.typing import NDArray
 
+from beamdsl._files import cannot_write
 from beamdsl._sweep.batch import Values
 from beamdsl._sweep.journal import Journal, journal_path
-from beamdsl._sweep.netcdf import write, write_error
+from beamdsl._sweep.netcdf import write
 
 _CHECKPOINT_SECONDS = 5.0
 # Rewriting a large file every few seconds would be quadratic. Waiting this many times as long as
@@ -42,14 +43,14 @@ class Store:
         try:
             self._journal = Journal(self._path, self._run)
         except OSError as error:
-            raise write_error(self._path, error) from error
+            raise cannot_write(journal_path(self._path), error) from error
 
     def append(self, places: NDArray[Any], values: Values) -> None:
         assert self._journal is not None, "a checkpoint comes first"
         try:
             self._journal.append(places, values)
         except OSError as error:
-            raise write_error(self._path, error) from error
+            raise cannot_write(journal_path(self._path), error) from error
 
     def finish(self, table: xr.Dataset) -> None:
         self.close()

@@ -1,9 +1,13 @@
 """Whatever the bytes, a reader gives samples or one line that says why not."""
 
+import subprocess
+import sys
 import warnings
 
+import h5py
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -88,3 +92,35 @@ def test_any_finite_values_survive_as_text(tmp_path):
         np.testing.assert_array_equal(bd.load_recording(tmp_path / "x.csv").T, rows)
 
     read()
+
+
+HEAP_EDITS = """
+import sys, pathlib, numpy as np, beamdsl as bd
+read, path = getattr(bd, sys.argv[1]), pathlib.Path(sys.argv[2])
+original = path.read_bytes()
+heap = original.index(b"GCOL")
+read(path)
+# The signature, an object's number, its size, and an object that becomes empty free space.
+for place, patch in [(0, b"?"), (16, b"\\x94"), (24, b"\\xd2"), (16, bytes(16))]:
+    path.write_bytes(original[: heap + place] + patch + original[heap + place + len(patch) :])
+    try:
+        read(path)
+    except bd.InputError as error:
+        print(error)
+"""
+
+
+@pytest.mark.parametrize("name", ["x.nc", "x.h5", "results.nc"])
+def test_a_damaged_hdf5_heap_neither_hangs_nor_crashes(tmp_path, x, name):
+    path, reader = tmp_path / name, "load_recording"
+    if name == "x.h5":
+        with h5py.File(path, "w") as file:
+            file.create_dataset("x", data=x).dims[0].label = "sensor"
+    elif name == "x.nc":
+        xr.Dataset({"I": (("a", "t"), x.real), "Q": (("a", "t"), x.imag)}).to_netcdf(path)
+    else:
+        bd.save_results(xr.Dataset({"status": ("method", ["ok"])}, {"method": ["a"]}), path)
+        reader = "load_results"
+    command = [sys.executable, "-c", HEAP_EDITS, reader, path]
+    errors = subprocess.check_output(command, text=True, timeout=120).splitlines()
+    assert len(errors) == 4 and all("damaged" in error for error in errors)
