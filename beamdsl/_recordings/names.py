@@ -75,6 +75,14 @@ def iq_pairs(names: Sequence[str]) -> list[tuple[int, int]]:
     )
 
 
+def numbered_order(names: Sequence[str]) -> list[int]:
+    """The names' places: by number if they differ only in one, as ch2 and ch10 do."""
+    split = [re.split(r"([0-9]{1,9})", name) for name in names]
+    if any(len(parts) != 3 or parts[::2] != split[0][::2] for parts in split):
+        return list(range(len(names)))
+    return sorted(range(len(names)), key=lambda place: int(split[place][1]))
+
+
 def rate_and_frequency(scalars: Mapping[str, Any]) -> dict[str, Any]:
     """`sample_rate` and `frequency`, from numbers stored under their usual names."""
     known = {

@@ -14,10 +14,12 @@ from beamdsl._recordings import names, text_cells
 from beamdsl._recordings.request import Request, option
 from beamdsl._recordings.stream import Stream, Values, combine, paired, side_by_side
 from beamdsl._recordings.text_columns import channel_columns
+from beamdsl._recordings.text_groups import channel_key, rows_by_channel
 from beamdsl._recordings.text_table import Row, Table
 from beamdsl._recordings.variables import Variable, oriented, sensors_are, side_by_shape
 
 _PROBE_ROWS = 200
+_ZERO = re.compile(r"-?0(?:[.,]0+)?")
 
 
 def open_text(path: Path, request: Request) -> Stream:
@@ -27,11 +29,11 @@ def open_text(path: Path, request: Request) -> Stream:
     length = sum(1 for _ in itertools.islice(table.lines(), enough))
     if not length:
         raise InputError(f"{path} has no rows of samples.")
-    probe = [table.row(*line) for line in itertools.islice(table.lines(), _PROBE_ROWS)]
+    probe = _probe(table, length)
     decimal = _decimal_mark(table, probe)
     has_pairs = bool(names.iq_pairs(table.names))
     is_labelled = has_pairs or sum(map(names.means_sensor, table.names)) > 1
-    if (key := _channel_key(table, probe)) is not None:
+    if (key := channel_key(table, probe)) is not None:
         stream = _one_row_for_each_value(table, key, decimal)
     elif is_labelled and request.sensor_axis is None:
         stream = _sensors_in_columns(table, probe, length, decimal, request, "by the header")
@@ -47,6 +49,21 @@ def open_text(path: Path, request: Request) -> Stream:
         else:
             stream = replace(_sensors_in_rows(table, decimal), layout=sensors_are(0, reason))
     return replace(stream, **names.rate_and_frequency(_settings(table.preamble, decimal)))
+
+
+def _probe(table: Table, length: int) -> list[Row]:
+    """Rows to judge the columns by. A capture may begin with zeros, which show nothing."""
+    silence = 0
+    for _, line in itertools.islice(table.lines(), length):
+        cells = text_cells.split(line, table.separator)
+        if 2 * sum(map(bool, map(_ZERO.fullmatch, cells))) <= table.width:
+            break
+        silence += 1
+    else:
+        silence = 0
+    first = max(silence - _PROBE_ROWS // 2, 0)
+    lines = itertools.islice(table.lines(), first, first + _PROBE_ROWS)
+    return [table.row(*line) for line in lines]
 
 
 def _columns(rows: Sequence[Row]) -> list[tuple[str, ...]]:
@@ -156,24 +173,10 @@ def _sensors_in_rows(table: Table, decimal: str) -> Stream:
     return _whole(_real_if(_is_real(channels, probe), np.array(samples, complex)), table.path)
 
 
-def _channel_key(table: Table, probe: list[Row]) -> int | None:
-    """The column that says which sensor a row is from, in a table with one value in a row."""
-    keys = [place for place, name in enumerate(table.names) if names.means_sensor(name)]
-    if len(keys) != 1 or len(names.iq_pairs(table.names)) > 1 or table.width > 6:
-        return None
-    is_numbered = any(map(str.isdigit, table.names[keys[0]]))
-    cells = [row.cells[keys[0]] for row in probe]
-    are_labels = all(cell.isdigit() or not text_cells.is_number(cell) for cell in cells)
-    return keys[0] if are_labels and not is_numbered and len(set(cells)) < len(cells) else None
-
-
 def _one_row_for_each_value(table: Table, key: int, decimal: str) -> Stream:
-    groups: dict[str, list[Row]] = {}
-    for line in table.lines():
-        row = table.row(*line)
-        groups.setdefault(row.cells.pop(key), []).append(row)
-    if all(label.isdecimal() for label in groups):
-        groups = dict(sorted(groups.items(), key=lambda group: int(group[0])))
+    groups = rows_by_channel(table, key, decimal)
+    for row in itertools.chain(*groups.values()):
+        del row.cells[key]
     columns = _columns(next(iter(groups.values()))[:_PROBE_ROWS])
     labels = table.names[:key] + table.names[key + 1 :]
     channels = channel_columns(labels, columns, decimal, table.path)

@@ -1,6 +1,5 @@
 """Decide which columns of a table are channels, and which only count rows or tell the time."""
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -31,11 +30,13 @@ def channel_columns(
     values = {place: _values(columns[place], decimal).real for place in rest}
     first_named = min([*complexes, *in_pairs], default=0)
     # Only the outer columns can be unnamed counters; a slow signal may rise anywhere.
+    outer = {*rest[:2], *rest[-1:]}
+    are_slow = not (pairs or complexes) and _are_slow([values[place] for place in rest])
     rest = [
         place
-        for order, place in enumerate(rest)
+        for place in rest
         if not names.means_index(labels[place])
-        and not (_counts(values[place], place < first_named) and order in (0, 1, len(rest) - 1))
+        and not (place in outer and _counts(values[place], place < first_named, are_slow))
     ]
     parts = names.iq_parts(labels)
     for place in rest:
@@ -55,18 +56,7 @@ def channel_columns(
     if not channels:
         raise InputError(f"{path} has only an index or time column, and no samples.")
     _warn_of_unused(labels, columns, channels, rest, path)
-    return _in_numbered_order(channels, labels)
-
-
-def _in_numbered_order(
-    channels: list[tuple[int, ...]], labels: Sequence[str]
-) -> list[tuple[int, ...]]:
-    """Names that differ only in one number, such as ch2 and ch10, give the channels' order."""
-    split = [re.split(r"([0-9]{1,9})", labels[channel[0]]) for channel in channels]
-    if any(len(parts) != 3 or parts[::2] != split[0][::2] for parts in split):
-        return channels
-    numbers = [int(parts[1]) for parts in split]
-    return [channel for _, channel in sorted(zip(numbers, channels, strict=True))]
+    return [channels[at] for at in names.numbered_order([labels[c[0]] for c in channels])]
 
 
 def _values(column: Sequence[str], decimal: str) -> np.ndarray:
@@ -79,13 +69,20 @@ def _values(column: Sequence[str], decimal: str) -> np.ndarray:
     return np.array(values)
 
 
-def _counts(values: np.ndarray, before_the_samples: bool) -> bool:
+def _are_slow(columns: Sequence[np.ndarray]) -> bool:
+    """Whether every column is a smooth curve, so that rising is no sign of a clock."""
+    slopes = (np.sign(steps[steps != 0]) for steps in map(np.diff, columns))
+    return all(np.count_nonzero(np.diff(signs)) <= 1 for signs in slopes)
+
+
+def _counts(values: np.ndarray, before_the_samples: bool, among_slow: bool = False) -> bool:
     """Whether values rise as a counter or a clock does."""
     steps = np.diff(values)
     if not steps.size or not (steps >= 0).all() or not steps.any():
         return False
     is_even = len(values) >= 4 and np.allclose(steps, steps[0], rtol=0.01, atol=0)
-    return before_the_samples or is_even or int(np.count_nonzero(steps)) >= 16
+    keeps_rising = int(np.count_nonzero(steps)) >= 16 and not among_slow
+    return before_the_samples or is_even or keeps_rising
 
 
 def _warn_of_unused(

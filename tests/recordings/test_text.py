@@ -159,3 +159,33 @@ def with_line(text, number, line):
 def test_what_is_ambiguous_or_broken_is_named(load, text, message):
     with pytest.raises(bd.InputError, match=message):
         load(text)
+
+
+def long_table(label=lambda sensor: sensor):
+    rows = [(n, label(sensor), z.real, z.imag) for (sensor, n), z in np.ndenumerate(X)]
+    return pd.DataFrame(rows, columns=["sample", "channel", "I", "Q"])
+
+
+@pytest.mark.parametrize("label", [int, float, lambda sensor: f"ch{5 * sensor}"])
+def test_rows_of_single_values_may_come_in_any_order(load, label):
+    shuffled = long_table(label).sample(frac=1, random_state=0)
+    assert_allclose(load(shuffled.assign(gain=3, run="a", site="b").to_csv()), X)
+
+
+def test_a_lost_row_does_not_put_a_sensor_out_of_step(load):
+    with pytest.raises(bd.InputError, match="channel 1 has no row for sample 7"):
+        load(long_table().drop(index=47).to_csv(index=False))
+    with pytest.warns(bd.BeamWarning, match="trimmed"):
+        assert_allclose(load(long_table()[:-1].to_csv(index=False)), X[:, :-1])
+
+
+@pytest.mark.parametrize("sensors", [2, 3])
+def test_a_capture_may_begin_with_plain_zeros(load, sensors):
+    text = ("0," * sensors + "\n") * 300 + table("{}{:+}i", x=X[:sensors])
+    assert_allclose(load(text), np.pad(X[:sensors], ((0, 0), (300, 0))))
+
+
+@pytest.mark.parametrize("lead", ["", "{n},"])
+def test_a_slow_tone_is_not_taken_for_a_clock(load, lead):
+    tone = np.exp(1j * (np.arange(300) / 300 - 1.2 + 0.3 * np.arange(4)[:, None]))
+    assert_allclose(load(table("{},{}", lead=lead, x=tone), iq="pairs"), tone)
