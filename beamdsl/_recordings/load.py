@@ -46,7 +46,7 @@ def load_recording(
 
     Reads NumPy, MATLAB, HDF5, netCDF, SigMF, WAV, KrakenSDR, raw I/Q and text files. Several
     files are channels, in the order given. Values are as stored, not rescaled, except that
-    unsigned I/Q is centred on zero.
+    unsigned I/Q in raw, SigMF, WAV and KrakenSDR files is centred on zero.
 
     Args:
         variable: Which array holds the samples, if the file has several. A list of names gives

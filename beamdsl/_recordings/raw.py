@@ -49,3 +49,11 @@ def _check_type(data: bytes, kind: SampleType, doubt: str) -> None:
             values = kind.decode(np.frombuffer(data, kind.component).reshape(-1, kind.parts))
             if np.mean(np.abs([values.real, values.imag]) > 96) > 0.75:
                 warn(f"{doubt}: most values are near full scale, as when signs are lost. {advice}")
+            elif kind.is_complex and _are_halves_of_words(values):
+                warn(f"{doubt}: its I and Q look like the two bytes of 16-bit values. {advice}")
+
+
+def _are_halves_of_words(values: Values) -> bool:
+    """A low byte takes every value about equally often, and a high byte does not."""
+    low, high = (np.histogram(part, 8, (-128, 128))[0] for part in (values.real, values.imag))
+    return bool(low.max() < 2 * low.min() and high.max() > 4 * high.min())

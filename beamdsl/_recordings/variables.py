@@ -64,6 +64,9 @@ def holds_numbers(dtype: Any) -> bool:
     if not isinstance(dtype, np.dtype):
         return False
     if dtype.names:
+        # h5py widens a damaged field until it overlaps the next, and then overruns its buffer.
+        if sum(dtype[name].itemsize for name in dtype.names) > dtype.itemsize:
+            return False
         parts_are_real = all(dtype[name].kind in "iuf" for name in dtype.names)
         return len(dtype.names) == 2 and parts_are_real and bool(names.iq_pairs(dtype.names))
     return dtype.kind in "iufc"

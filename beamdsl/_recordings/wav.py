@@ -3,13 +3,14 @@
 The header is read here because `scipy.io.wavfile` cannot read part of a 24-bit file.
 """
 
+import re
 import struct
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from beamdsl._errors import InputError
+from beamdsl._errors import InputError, warn
 from beamdsl._recordings.binary import Region
 from beamdsl._recordings.request import Request
 from beamdsl._recordings.stream import Stream, Values, hertz, paired
@@ -18,6 +19,7 @@ _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _WIDTHS = {_PCM: (1, 2, 3, 4), _FLOAT: (4, 8)}
 _SIZE_ELSEWHERE = 0xFFFFFFFF
 _MOST_CHUNKS = 1000
+_MOST_STRAY_BYTES = 512  # Taggers and copiers append a little that is no chunk.
 
 
 def open_wav(path: Path, request: Request) -> Stream:
@@ -37,6 +39,13 @@ def open_wav(path: Path, request: Request) -> Stream:
             f"{path} is compressed or damaged (WAV coding {coding}, {channels} channels in "
             f"{frame_size} bytes). Save it as PCM or floating point."
         )
+    if _has_stale_size(whole, data, order):
+        rest = whole.size - data.offset
+        warn(
+            f"{path} was not closed by its recorder: its header claims {data.size:,} bytes of "
+            f"samples, but {rest:,} follow. All of them are taken as samples."
+        )
+        data = data.part(0, rest)
     present = min(data.size, whole.size - data.offset)
     length = present // frame_size
 
@@ -70,6 +79,19 @@ def _chunks(whole: Region, order: str) -> dict[bytes, Region]:
         chunks[name] = whole.part(offset, size)
         offset += size + size % 2
     return chunks
+
+
+def _has_stale_size(whole: Region, data: Region, order: str) -> bool:
+    """Whether more samples follow the samples, where another chunk or the end should."""
+    end = data.offset + data.size
+    if whole.size - end <= _MOST_STRAY_BYTES:
+        return False
+    for offset in {end, end + data.size % 2}:  # Some writers leave out the padding.
+        name, size = struct.unpack(order + "4sI", whole.read(offset, 8))
+        is_chunk = re.fullmatch(rb"[ -~]{4}", name) and offset + 8 + size <= whole.size
+        if is_chunk or name.startswith(b"ID3"):
+            return False
+    return True
 
 
 def _decode(stored: Values, coding: int) -> Values:

@@ -164,3 +164,31 @@ def test_the_awkward_real_file(recordings):
     path = recordings / "reference_x1_for_az.mat"
     assert "'output_samples_frame_1' (6 × 4 × 128)" in refusal(path)
     assert "not a sensors × samples matrix" in refusal(path, variable="output_samples_frame_1")
+
+
+@pytest.mark.parametrize("claimed", [0, 320])
+def test_a_wav_file_that_was_never_closed_is_read_to_its_end(write, x, claimed):
+    path = write("float.wav")
+    content = path.read_bytes()
+    at = content.index(b"data") + 4
+    path.write_bytes(content[:at] + struct.pack("<I", claimed) + content[at + 4 :])
+    with pytest.warns(bd.BeamWarning, match="not closed"):
+        assert_array_equal(bd.load_recording(path), x)
+    path.write_bytes(content + b"LIST" + struct.pack("<I", 2000) + bytes(2000))
+    assert_array_equal(bd.load_recording(path), x)
+
+
+@pytest.mark.parametrize("kind", ["ci8", "cu8"])
+def test_16_bit_samples_read_as_8_bit_draw_a_warning(tmp_path, kind):
+    np.random.default_rng(0).normal(0, 2000, 4000).astype("<i2").tofile(tmp_path / "x.dat")
+    with pytest.warns(bd.BeamWarning, match="two bytes of 16-bit"):
+        bd.load_recording(tmp_path / "x.dat", format=kind)
+
+
+def test_a_damaged_hdf5_number_type_is_not_read(tmp_path, x):
+    path = tmp_path / "x.h5"
+    with h5py.File(path, "w") as file:
+        file["x"] = x.astype(complex)
+    exponent_bias = b"\x34\x0b\x00\x34\xff\x03"
+    path.write_bytes(path.read_bytes().replace(exponent_bias, exponent_bias[:-1] + b"\x2a", 1))
+    refusal(path)
