@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -50,7 +51,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = _print_warning
         try:
-            return arguments.run(arguments)
+            code: int = arguments.run(arguments)
+            sys.stdout.flush()
+            return code
+        except BrokenPipeError:  # As in `beamdsl show --csv | head`; exiting would flush again.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
         except (BeamError, OSError, MemoryError) as error:
             print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
             return 1

@@ -3,11 +3,12 @@
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 import beamdsl as bd
@@ -15,9 +16,13 @@ from beamdsl._cli.solve_files import WRITERS, refuse_overwriting, wanted_files
 from beamdsl._cli.solve_model import array_for, explained, model_for
 from beamdsl._cli.solve_options import add_arguments
 from beamdsl._cli.solve_result import Result, as_json, as_text
+from beamdsl._cli.spec_file import error_in
 from beamdsl._errors import BeamError, InputError, warn
+from beamdsl._model.beam import Beam, dispersion_of
+from beamdsl._model.model import Model
 from beamdsl._recordings import align_channels, diagnose, load_recording, remove_dc
 from beamdsl._samples import check_finite
+from beamdsl._sweep.measure import weights_of
 
 __all__ = ["add_arguments", "run"]
 
@@ -45,6 +50,7 @@ def run(arguments: Namespace) -> int:
 
 def _result(arguments: Namespace, files: dict[str, Path]) -> Result:
     wants_all = arguments.all or arguments.sources is not None
+    solutions: Sequence[Any]
     with _noting_warnings() as noted:
         model, settings = model_for(arguments)
         x = _read(arguments)
@@ -58,13 +64,31 @@ def _result(arguments: Namespace, files: dict[str, Path]) -> Result:
             if wants_all:
                 settings.pop("max_iterations", None)
                 solutions = bd.separate(x, array, arguments.sources, model=model, **settings)
-            else:
+            elif isinstance(model, Model):
                 solutions = (model.solve(x, array, **settings),)
+            else:
+                solutions = (_solve_with_method(model, x, array, Path(arguments.model)),)
         except InputError as error:
             raise explained(error) from None
     if not solutions:
         raise BeamError("No constant-modulus source was found. Leave out --all for the best beam.")
     return Result(x, array, model, solutions, wants_all, repairs, faults, noted)
+
+
+def _solve_with_method(method: Any, x: xr.DataArray, array: Any, file: Path) -> Any:
+    """As in a sweep, a method gets a plain copy of the samples, and may return bare weights."""
+    try:
+        found = method.solve(x.values.astype(complex), array)
+        weights = weights_of(found, len(x))
+    except BeamError:
+        raise
+    except Exception as error:
+        raise error_in(file, error) from error
+    if not np.isfinite(weights).all():
+        raise InputError(f"The method in {file} gave weights that are NaN or infinite.")
+    if isinstance(found, Beam):
+        return found
+    return Beam(weights=weights, dispersion=dispersion_of(weights.conj() @ x.values), array=array)
 
 
 def _read(arguments: Namespace) -> xr.DataArray:

@@ -20,7 +20,7 @@ def array_for(arguments: Namespace, channels: Sequence[int]) -> SensorArray | No
     if sum(flag is not None for flag in (arguments.ula, arguments.uca, arguments.array)) > 1:
         raise InputError(f"Give only one of {_GEOMETRY_FLAGS}.")
     if arguments.ula is not None:
-        return _line(arguments.ula, channels)
+        return _line(arguments.ula, channels, bool(arguments.channels))
     if arguments.uca is not None:
         if sorted(channels) != list(range(len(channels))):
             raise InputError(
@@ -39,7 +39,7 @@ def array_for(arguments: Namespace, channels: Sequence[int]) -> SensorArray | No
     return array
 
 
-def _line(values: list[float], channels: Sequence[int]) -> SensorArray:
+def _line(values: list[float], channels: Sequence[int], is_selection: bool) -> SensorArray:
     counts = [value for value in values if isinstance(value, int) and value > 1]
     spacings = [value for value in values if not (isinstance(value, int) and value > 1)]
     if len(counts) > 1 or len(spacings) > 1:
@@ -47,15 +47,22 @@ def _line(values: list[float], channels: Sequence[int]) -> SensorArray:
     line = bd.ULA(len(channels), *spacings)
     if counts == [len(channels)]:
         return line
-    is_part = counts and max(channels) < counts[0] and max(channels) >= len(channels)
+    is_part = counts and is_selection and max(channels) < counts[0]
     if counts and not is_part:
         raise InputError(
             f"--ula {counts[0]} means {counts[0]} sensors, but {len(channels)} channels were read. "
             f"Give --ula alone, or a spacing in wavelengths with its point: --ula {counts[0]}.0."
         )
+    if max(channels) - min(channels) < len(channels):
+        return line
     # A channel that is left out leaves a gap in the line.
-    places = np.sort(channels) - min(channels)
-    return line if places[-1] < len(channels) else bd.Array(line.spacing * places)
+    steps = np.diff(channels)
+    if steps.min() < 0 < steps.max():
+        raise InputError(
+            "--channels both skips and shuffles channels, so --ula cannot tell where the gaps are. "
+            "List them in order, or give their positions with --array FILE.py."
+        )
+    return bd.Array(line.spacing * np.abs(np.subtract(channels, channels[0])))
 
 
 def model_for(arguments: Namespace) -> tuple[Any, dict[str, Any]]:

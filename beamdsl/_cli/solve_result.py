@@ -172,4 +172,5 @@ def _weights(solution: Any, result: Result) -> str:
     ]
     if len(rows) > _MOST_WEIGHTS_SHOWN:
         rows[_MOST_WEIGHTS_SHOWN:] = [f"and {len(rows) - _MOST_WEIGHTS_SHOWN} more"]
-    return _table([("weights", "channel   magnitude     phase"), *(("", row) for row in rows)])
+    heading = [("weights", "w, for the output y = wᴴx"), ("", "channel   magnitude     phase")]
+    return _table([*heading, *(("", row) for row in rows)])

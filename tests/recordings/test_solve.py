@@ -184,3 +184,29 @@ def test_a_damaged_file_from_the_shell(write):
     done = subprocess.run(command, capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (1, "", 1)
     assert "truncated" in done.stderr
+
+
+def test_the_printout_says_how_the_weights_are_applied(write, solve):
+    assert "y = wᴴx" in solve(write("rows.npy")).out
+
+
+@pytest.mark.parametrize(
+    ("channels", "positions"), [("3,2,0", (0, 0.5, 1.5)), ("0-2", (0, 0.5, 1))]
+)
+def test_part_of_a_line_keeps_its_geometry(write, solve, channels, positions):
+    result = solve(write("rows.npy"), "--channels", channels, "--ula", 4, "--null", -35, "--json")
+    assert abs(gain(result.weights[0], -35, positions)) < 1e-9
+    assert_fails(solve("rows.npy", "--channels", "1,0,3", "--ula"), "skips and shuffles")
+
+
+def test_a_method_of_ones_own_works_as_in_a_sweep(write, solve, tmp_path, x):
+    def solve_by(expression, *words):
+        source = f"class Own:\n  def solve(self, x, array): return {expression}\nmodel = Own()"
+        (tmp_path / "own.py").write_text(source)
+        return solve(write("rows.npy"), "--model", "own.py", *words)
+
+    result = solve_by("(x @ x.conj().T)[0]", "--json", "--ula", "-o", "w.nc")
+    assert_allclose(result.weights[0], (x @ x.conj().T)[0])
+    assert_fails(solve_by("1 / 0"), "own.py, line 2: ZeroDivisionError")
+    assert_fails(solve_by("x[0]"), "shape")
+    assert_fails(solve_by("x[:, 0] * float('nan')"), "NaN")

@@ -1,5 +1,8 @@
 import csv
 import io
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -83,3 +86,13 @@ def test_mistakes_get_one_line_and_harm_nothing(beamdsl, words, message):
     code, out, err = beamdsl(*words)
     assert (code, out, err.count("\n")) == (1, "", 1) and message in err
     assert [file.read_text() for file in Path().iterdir()] == [SPEC]
+
+
+def test_a_reader_that_stops_early_is_no_error(run, path):
+    run(path)
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [sys.executable, "-m", "beamdsl", "show", path, "--csv"]
+    ended = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE)
+    os.close(writing)
+    assert not ended.stderr
