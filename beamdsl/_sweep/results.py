@@ -15,7 +15,8 @@ _MATCHING_METHODS = ("nearest", "pad", "ffill", "backfill", "bfill")
 # Most of xarray's operations keep the class of what they work on. These do not.
 _FORGETFUL = (
     *("__getitem__", "__array_ufunc__", "_binary_op", "astype", "clip", "fillna"),
-    *("isin", "isnull", "notnull", "where", "map", "drop_attrs"),
+    *("isin", "isnull", "notnull", "where", "map", "drop_attrs", "dot"),
+    *("to_dataset", "to_dataarray", "to_array"),
 )
 
 

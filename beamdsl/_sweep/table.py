@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from beamdsl._errors import InputError
+from beamdsl._errors import InputError, warn
 from beamdsl._memory import memory_bytes
 from beamdsl._sweep import layout
 from beamdsl._sweep.batch import Values
@@ -28,6 +28,20 @@ def _united(stored: NDArray[Any], declared: NDArray[Any]) -> NDArray[Any]:
         return stored
     both = np.concatenate([stored, added])
     return both if both.dtype.kind == "U" else np.sort(both)
+
+
+def _warn_of_twins(name: str, stored: NDArray[Any], declared: NDArray[Any]) -> None:
+    """3 * 0.1 is not 0.3, so a grid that is spelt another way gains points that print alike."""
+    if declared.dtype.kind != "f":
+        return
+    old = {f"{value:.12g}": value for value in stored.tolist()}
+    for new in declared[~np.isin(declared, stored)].tolist():
+        if (twin := old.get(f"{new:.12g}")) is not None:
+            warn(
+                f"The file has {name}={twin!r} and this sweep has {new!r}. They count as two "
+                "points, with different draws. To reuse the stored trials, give the stored value."
+            )
+            return
 
 
 def positions(coordinates: Coordinates, table: xr.Dataset) -> list[NDArray[np.intp]]:
@@ -69,6 +83,8 @@ def lay_out(plan: Plan, stored: xr.Dataset | None, sensors: int) -> xr.Dataset:
     if stored is None:
         return _blank_table(plan, coordinates, widths)
     before = {name: np.atleast_1d(stored[name].values) for name in coordinates}
+    for axis, labels in coordinates.items():
+        _warn_of_twins(axis, before[axis], labels)
     united = {name: _united(before[name], labels) for name, labels in coordinates.items()}
     table = _blank_table(plan, united, {**widths, **stored.sizes})
     places = dict(zip(before, positions(before, table), strict=True))

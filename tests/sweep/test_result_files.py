@@ -59,7 +59,7 @@ def test_weights_and_patterns_are_kept_when_the_sensor_count_varies(sweep_of, pa
     assert stored.source_azimuth.values.tolist() == [20, -40]
 
 
-def test_the_file_explains_itself_to_plain_xarray_and_ncdump(run, path):
+def test_the_file_explains_itself_to_plain_xarray(run, path):
     run(path, methods={"paper": bd.trace_norm()}, over={"snr_db": [10]}, keep="weights")
     with xr.open_dataset(path) as plain:
         assert (plain.status == "optimal").all() and plain.weights_real.dtype == float
@@ -70,9 +70,13 @@ def test_the_file_explains_itself_to_plain_xarray_and_ncdump(run, path):
         assert json.loads(plain.attrs["methods"]) == {"paper": str(bd.trace_norm())}
         assert "Gaussian(-40)" in plain.attrs["scene"] and "cores" in plain.attrs["cpu"]
         assert f"numpy {np.__version__}" in plain.attrs["versions"]
-    if shutil.which("ncdump"):
-        dump = subprocess.run(["ncdump", path], capture_output=True, check=True).stdout
-        assert b'"optimal"' in dump and b':beamdsl_format = "sweep"' in dump
+
+
+@pytest.mark.skipif(not shutil.which("ncdump"), reason="ncdump (netCDF's tools) is not installed")
+def test_ncdump_reads_the_file(run, path):
+    run(path, keep="weights")
+    dump = subprocess.run(["ncdump", path], capture_output=True, check=True).stdout
+    assert b'"ok"' in dump and b':beamdsl_format = "sweep"' in dump
 
 
 def test_one_trial_can_be_saved_alone(run, path):
@@ -88,6 +92,8 @@ def test_sel_takes_method_and_tolerance_as_labels(run):
     for data in (sinr, np.abs(sinr), sinr.where(sinr > -99), (results[["sinr_db"]] * 1).sinr_db):
         chosen = data.sel(method="b", tolerance=0.2, samples=8)
         np.testing.assert_array_equal(abs(chosen), abs(sinr.values[1, 1, 0]))
+    for data in (sinr.to_dataset(), results[["gap"]].to_dataarray(), sinr.dot(sinr.trial)):
+        assert "method" not in data.sel(method="b").dims
     assert results.sel(method="nearest").sinr_db.shape == (2, 2, 3)
     assert results.sel(method="b").sel(samples=15, method="nearest").samples == 16
     with pytest.raises(KeyError):

@@ -160,3 +160,9 @@ def test_an_unwritable_path_fails_before_any_trial(run, tmp_path):
         with pytest.raises(bd.InputError, match=message):
             run(path, methods={"a": lambda x: solved.append(x)})
     assert not solved
+
+
+def test_a_value_that_differs_only_by_rounding_draws_a_warning(run, path):
+    run(path, over={"snr_db": [0.3]})
+    with pytest.warns(bd.BeamWarning, match="0.3 and this sweep has 0.30000000000000004"):
+        run(path, over={"snr_db": [3 * 0.1]})
