@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from beamdsl._arrays import SensorArray
 from beamdsl._checks import Complex, Real, whole_number
 from beamdsl._errors import InputError, warn
-from beamdsl._methods.blind.direction import Locator
+from beamdsl._methods.blind.direction import fitted_signatures, locate
 from beamdsl._methods.blind.model import BlindModel, blind, constrained, warn_of_no_source, whitened
-from beamdsl._methods.blind.sources import Extracted, each_source
+from beamdsl._methods.blind.sources import Extracted, constant_sources, each_source
 from beamdsl._model.solution import Solution
 from beamdsl._model.verdicts import warn_of_status
 from beamdsl._program.program import Program, squared_norms
@@ -49,13 +49,19 @@ class SeparatedSource(Solution):
 
 def _wanted(program: Program, count: int | None, settings: Settings) -> list[Extracted]:
     sources = each_source(program.samples, whitened(program), settings)
+    first = next(sources)
+    sources, again = itertools.tee(sources)
+    found = list(itertools.islice(constant_sources(first, sources), count))
     if count is None:
-        first = next(sources)
-        if not first.is_constant_modulus:
+        if not found:
             warn_of_no_source(first.output)
-            return []
-        return [first, *itertools.takewhile(lambda source: source.is_constant_modulus, sources)]
-    found = list(itertools.islice(sources, count))
+        return found
+    others = (
+        source
+        for source in itertools.chain([first], again)
+        if not any(source is taken for taken in found)
+    )
+    found += list(itertools.islice(others, count - len(found)))
     if len(found) < count:
         raise InputError(
             f"sources={count}, but these samples have room for only {len(found)}. "
@@ -107,7 +113,7 @@ def separate(
             )
             for source in found
         ]  # fmt: skip
-        return _described(solutions, samples, array, settings) if solutions else ()
+        return _described(solutions, found, samples, array, settings) if solutions else ()
 
 
 def _without_leakage(column: Complex, error_powers: Real, axes: Complex) -> tuple[Complex, float]:
@@ -123,21 +129,35 @@ def _without_leakage(column: Complex, error_powers: Real, axes: Complex) -> tupl
     return axes @ (trust * along), power
 
 
+def _signal_share(source: Extracted) -> float:
+    """Of the output's power. A signature fitted to the output takes in the noise's share too.
+
+    The fourth moment gives too little for a shaped pulse, and the noise floor on a full array.
+    """
+    if not source.is_constant_modulus:
+        return 1.0
+    by_moments = np.sqrt(max(2 - np.mean(np.abs(source.output) ** 4), 0))
+    return float(max(by_moments, 1 - source.noise_share))
+
+
 def _described(
-    solutions: list[Solution], samples: Complex, array: SensorArray | None, settings: Settings
+    solutions: list[Solution],
+    found: list[Extracted],
+    samples: Complex,
+    array: SensorArray | None,
+    settings: Settings,
 ) -> tuple[SeparatedSource, ...]:
     outputs = np.array([solution.weights for solution in solutions]).conj() @ samples
     outputs /= np.sqrt(squared_norms(outputs.T) / outputs.shape[1])[:, None]
-    # Fitted together, so that a strong source does not leak into a weak one's signature.
-    mixing = np.linalg.lstsq(outputs.conj() @ outputs.T, outputs.conj() @ samples.T)[0]
-    residual = samples @ samples.conj().T - mixing.T @ (outputs @ outputs.conj().T) @ mixing.conj()
-    error_powers, error_axes = np.linalg.eigh(residual / samples.shape[1] ** 2)
-    locator = None if array is None else Locator(samples, array)
+    signatures, left = fitted_signatures(samples, outputs)
+    error_powers, error_axes = np.linalg.eigh(left / samples.shape[1])
+    directions = [(None, None)] * len(outputs) if array is None else locate(samples, outputs, array)
     described = []
-    for solution, output, column in zip(solutions, outputs, mixing, strict=True):
+    for index, solution in enumerate(solutions):
         warn_of_status(solution, settings.tolerance)
-        column, power = _without_leakage(column, np.abs(error_powers), error_axes)
-        azimuth, elevation = (None, None) if locator is None else locator.locate(output)
+        column, power = _without_leakage(signatures[index], np.abs(error_powers), error_axes)
+        power *= _signal_share(found[index])
+        azimuth, elevation = directions[index]
         fields = {name: getattr(solution, name) for name in Solution.__dataclass_fields__}
         described.append(
             SeparatedSource(

@@ -93,6 +93,7 @@ class Program(NamedTuple):
     bounds: tuple[Bounds, ...] = ()
     extensions: tuple[Extension, ...] = ()
     power_weight: float = 0.0  # How much mean(z) has been folded into the misfit.
+    look: tuple[float, float] | None = None  # The first look direction's azimuth and elevation.
 
     def objective(self, factor: Complex) -> float:
         """At W = factor·factorᴴ, without the terms among the extensions."""

@@ -90,6 +90,7 @@ class Draft:
             tuple(self.bounds),
             tuple(self.extensions),
             self.power_weight,
+            self.looks[0][:2] if self.looks else None,
         )
 
     def _place_output_power(self) -> None:

@@ -87,3 +87,45 @@ def test_it_warns_when_there_is_no_constant_modulus(source, samples):
     x = bd.Scene(bd.ULA(8), source, [bd.Gaussian(-45)]).simulate(samples, seed=0)
     with pytest.warns(bd.BeamWarning, match="No constant-modulus signal"):
         bd.blind().solve(x)
+
+
+def test_a_weak_source_is_found_behind_strong_qam():
+    scene = bd.Scene(bd.ULA(8), bd.QPSK(10, 0.2), [bd.QAM(-30, 100)], noise_power=0.5)
+    assert losses(bd.blind(), scene, 2000, trials=3).max() < 0.3
+    for count in (None, 1):
+        (source,) = bd.separate(scene.simulate(2000, 0), scene.array, count)
+        assert source.azimuth == pytest.approx(10, abs=1)
+
+
+def test_sharp_pulses_are_told_from_noisy_qam():
+    shaped = bd.QPSK(10, samples_per_symbol=4, rolloff=0.22)
+    for seed in range(10):
+        assert bd.separate(bd.Scene(bd.ULA(8), shaped, noise_power=0.05).simulate(2000, seed))
+        with pytest.warns(bd.BeamWarning, match="No constant-modulus"):
+            bd.blind().solve(bd.Scene(bd.ULA(8), bd.QAM(10, order=64), (), 2).simulate(2000, seed))
+
+
+def test_it_warns_when_the_constraints_and_the_source_conflict():
+    array = bd.ULA(8)
+    x = bd.Scene(array, bd.Gaussian(10), [bd.QPSK(-30, 10)]).simulate(2000, 0)
+    with pytest.warns(bd.BeamWarning, match="found near 10°"):
+        bd.blind().subject_to(bd.LookDirection(10)).solve(x, array)
+    with pytest.warns(bd.BeamWarning, match="little of the source"):
+        bd.blind().subject_to(bd.MaxMagnitude(array.steering(-30), 1e-4)).solve(x)
+
+
+@pytest.mark.parametrize(
+    ("kind", "azimuth", "size"), [(bd.Magnitude, 20, 1), (bd.MaxMagnitude, -35, 0.01)]
+)
+def test_magnitudes_choose_the_source(kind, azimuth, size):
+    scene = bd.Scene(bd.ULA(8), bd.QPSK(20), [bd.QPSK(-35, 10)])
+    model = bd.blind().subject_to(kind(scene.array.steering(azimuth), size))
+    assert losses(model, scene, 300, trials=2).max() < 0.3
+
+
+@pytest.mark.parametrize("scale", [1, 1e-4])
+def test_a_bound_that_small_weights_meet_is_never_infeasible(small_scene, scale):
+    short = bd.PicosConstraint(lambda W: W.tr.real <= 0.05)
+    weights = bd.blind().subject_to(short).solve(scale * small_scene.simulate(300, 0)).weights
+    assert np.linalg.norm(weights) ** 2 == pytest.approx(0.05, rel=1e-3)
+    assert small_scene.sinr_db(weights) > 5

@@ -65,3 +65,34 @@ def test_a_given_count_and_constraints():
 def test_no_source():
     with pytest.warns(bd.BeamWarning, match="No constant-modulus"):
         assert bd.separate(bd.Scene(bd.ULA(4), bd.Gaussian(0)).simulate(300, 0)) == ()
+
+
+def backwards(azimuth):
+    return max(0, -np.cos(np.radians(azimuth)))
+
+
+@pytest.mark.parametrize(
+    ("array", "azimuths"),
+    [
+        (bd.ULA(4), [-50, -12, 17, 52]),
+        (bd.Array(np.outer(range(6), [0, 0.4])), [50, 120]),
+        (bd.Array(0.5 * np.arange(6), element=backwards), [-150, 160]),
+    ],
+    ids=["full", "along y", "facing back"],
+)
+def test_directions(array, azimuths):
+    first, *others = map(bd.QPSK, azimuths)
+    found = bd.separate(bd.Scene(array, first, others, 1e-3).simulate(300, 0), array)
+    assert sorted(source.azimuth for source in found) == pytest.approx(azimuths, abs=0.2)
+
+
+def test_a_direction_on_a_narrow_ridge():
+    jammers = [bd.Gaussian(5.1, 614, elevation=18.8), bd.Gaussian(43.1, 127, elevation=18)]
+    scene = bd.Scene(bd.URA(2, 3), bd.QPSK(46, 21, elevation=-26.3), jammers, 0.01)
+    (source,) = bd.separate(scene.simulate(4000, 0), scene.array)
+    assert (source.azimuth, source.elevation) == pytest.approx((46, -26.3), abs=0.5)
+
+
+def test_noise_does_not_count_as_a_weak_sources_power():
+    (source,) = bd.separate(bd.Scene(bd.ULA(8), bd.QPSK(20), noise_power=2).simulate(5000, 0))
+    assert source.power == pytest.approx(1, rel=0.05)

@@ -76,3 +76,27 @@ def test_bad_input():
     x[2, 5000] = np.nan
     with pytest.raises(bd.InputError, match="sensor 2, sample 5000"):
         bd.track(bd.blind(), x)
+
+
+@pytest.mark.filterwarnings("ignore:The source was not found")
+@pytest.mark.parametrize("model", [bd.blind(), bd.trace_norm()], ids=["blind", "paper"])
+@pytest.mark.parametrize("stays", [True, False])
+def test_a_rival_that_bursts_through_a_sidelobe_is_not_taken_for_the_source(model, stays):
+    scene = bd.Scene(ARRAY, bd.QPSK(20), [bd.QPSK(-2, 1000)], noise_power=0.05)
+    x, (sent, rival) = scene.simulate(N, seed=0), scene.signals(N, seed=0)
+    x[:, :2000] -= ARRAY.steering([-2]) * rival[:2000]
+    if not stays:
+        x[:, 2000:] -= ARRAY.steering([20]) * sent[2000:]
+    tracked = bd.track(model, x, block=BLOCK)
+    assert (tracked.status[5:] == ("optimal" if stays else "held")).all()
+    assert not stays or np.abs(gains(tracked, sent)).min() > 0.95
+
+
+def test_a_record_may_begin_before_the_source_does():
+    x = bd.Scene(ARRAY, bd.QPSK(20)).simulate(1200, seed=0)
+    x[:, :400] = bd.Scene(ARRAY, bd.QPSK(20, 0)).simulate(400, seed=1)
+    with pytest.warns(bd.BeamWarning, match="1 of 3"):
+        tracked = bd.track(bd.trace_norm(), x, block=400)
+    assert list(tracked.status) == ["searching", "optimal", "optimal"]
+    with pytest.raises(bd.InputError, match="W = 0"):
+        bd.track(bd.trace_norm(), 1e-3 * x, block=400)

@@ -1,26 +1,40 @@
 """Bring a source's weights within the bounds, changing their output as little as possible."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from beamdsl._checks import Complex
 from beamdsl._model.weights import normalised, rank_one, unmet_bounds, with_magnitudes
 from beamdsl._program.covariance import count_signals, spectrum
-from beamdsl._program.equalities import Equality, allowed_basis
 from beamdsl._program.program import Misfit, Program
 from beamdsl._solvers.choice import Settings, solve_program
 
 
-def _anchored_to_output(program: Program, weights: Complex) -> Program:
-    """With no gain constraint to hold the scale, hold the source's share of the output instead."""
-    heard = program.samples @ (program.samples.conj().T @ weights)
-    equalities = [
-        Equality("the source's gain", heard[:, None], np.array([np.vdot(heard, weights)]))
-    ]
-    if program.basis is not None:
-        forbidden = np.linalg.qr(program.basis, "complete")[0][:, program.basis.shape[1] :]
-        equalities.append(Equality("the nulls", forbidden, np.zeros(forbidden.shape[1], complex)))
-    basis, anchored = allowed_basis(equalities)
-    return program._replace(basis=basis, anchored=anchored)
+def _with_spare_sensor(program: Program, size: float) -> Program:
+    """The program with one more sensor, which hears nothing and has the fixed weight `size`.
+
+    That makes a distance from given weights linear in W when there is no gain to do so.
+    """
+    sensors = len(program.samples)
+
+    def padded(matrix: Complex) -> Complex:
+        return np.pad(matrix, ((0, 1), (0, 0)))
+
+    def on_real_sensors(build: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        return lambda lifted: build(lifted[:sensors, :sensors])
+
+    allowed = np.eye(sensors, dtype=complex) if program.basis is None else program.basis
+    return program._replace(
+        samples=padded(program.samples),
+        basis=np.column_stack([padded(allowed), size * np.eye(sensors + 1)[-1]]),
+        anchored=True,
+        bounds=tuple(part._replace(columns=padded(part.columns)) for part in program.bounds),
+        extensions=tuple(
+            part._replace(build=on_real_sensors(part.build)) for part in program.extensions
+        ),
+    )
 
 
 def within_bounds(program: Program, weights: Complex, settings: Settings) -> Complex:
@@ -38,12 +52,14 @@ def within_bounds(program: Program, weights: Complex, settings: Settings) -> Com
         and not unmet_bounds(program, weights)
     ):
         return weights
-    if not program.anchored:
-        program = _anchored_to_output(program, weights)
     # The weak eigenvalues are noise. Levelled, they cannot lure the weights in a short record.
     powers, vectors = spectrum(program.samples)
     floor = powers[min(count_signals(powers, program.samples.shape[1]), powers.size - 1) :].mean()
     root = vectors * np.sqrt(np.maximum(powers, max(floor, 1e-10 * powers[0])))
+    sensors = weights.size
+    if not program.anchored:
+        program = _with_spare_sensor(program, float(np.linalg.norm(weights)))
+        root, weights = np.pad(root, ((0, 1), (0, 0))), np.append(weights, 0)
     # Since gain(w) = 1, the difference w − weights·gain(w) is linear in w.
     gain_row = program.gain(np.eye(weights.size, dtype=complex))
     penalty = root - np.outer(gain_row.conj(), weights.conj() @ root)
@@ -53,4 +69,4 @@ def within_bounds(program: Program, weights: Complex, settings: Settings) -> Com
         misfit=Misfit(), penalty=np.column_stack([penalty, noise * gain_row.conj()])
     )
     answer = solve_program(nearest, settings)
-    return with_magnitudes(nearest, rank_one(nearest, answer.factor))
+    return with_magnitudes(nearest, rank_one(nearest, answer.factor))[:sensors]

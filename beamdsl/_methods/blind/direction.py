@@ -1,6 +1,7 @@
 """Where a recovered signal comes from."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -9,31 +10,40 @@ from beamdsl._checks import Complex, Real
 from beamdsl._program.program import squared_norms
 
 _MOST_STEPS = 4096, 90
-_ZOOMS = 4
+_FINEST_STEP = 2e-3  # Degrees.
+_MOST_ZOOMS = 60
+_UNFITTED_SHARE = 0.03  # Outputs are noisy, so fitting another source leaves a little of it.
 
 Direction = tuple[float, float]
 
 
-class Locator:
-    """Maximum-likelihood direction finding with a known waveform.
+def fitted_signatures(samples: Complex, outputs: Complex) -> tuple[Complex, Complex]:
+    """A signature for each row of `outputs`; and the covariance of what they leave.
+
+    They are fitted together, so that a strong source does not leak into a weak one's.
+    """
+    heard = samples @ outputs.conj().T
+    signatures: Any = np.linalg.lstsq(outputs.conj() @ outputs.T, heard.T)[0]
+    left = samples @ samples.conj().T - signatures.T @ heard.conj().T
+    return signatures, left / samples.shape[1]
+
+
+def locate(samples: Complex, outputs: Complex, array: SensorArray) -> list[Direction]:
+    """Maximum-likelihood directions of known waveforms, which are rows of unit power.
 
     A signature estimated from N samples holds a 1/√N share of each interferer, which may be far
-    stronger. So it is matched to steering vectors after whitening by all that is not the signal.
+    stronger. So it is matched to steering vectors after whitening by all that was not fitted.
     """
-
-    def __init__(self, samples: Complex, array: SensorArray) -> None:
-        self._samples = samples
-        self._array = array
-        self._covariance = samples @ samples.conj().T / samples.shape[1]
-
-    def locate(self, output: Complex) -> Direction:
-        """The azimuth and elevation of the source of an output of unit power."""
-        signature = self._samples @ output.conj() / output.size
-        powers, vectors = np.linalg.eigh(self._covariance - np.outer(signature, signature.conj()))
+    signatures, left = fitted_signatures(samples, outputs)
+    directions = []
+    for index, signature in enumerate(signatures):
+        others = np.delete(signatures, index, axis=0)
+        powers, axes = np.linalg.eigh(left + _UNFITTED_SHARE * others.T @ others.conj())
         # Loading at a tenth of the signal's power keeps calibration errors from dominating.
         loading = 0.1 * np.vdot(signature, signature).real / signature.size
-        whitening = (vectors / np.sqrt(np.abs(powers) + loading)).conj().T
-        return best_match(self._array, whitening @ signature, whitening)
+        whitening = (axes / np.sqrt(np.abs(powers) + loading)).conj().T
+        directions.append(best_match(array, whitening @ signature, whitening))
+    return directions
 
 
 def _grid(span: tuple[float, float], step: float, most: int) -> Real:
@@ -47,7 +57,7 @@ def best_match(array: SensorArray, vector: Complex, whitening: Complex | None = 
         _grid(span, array._resolution / 5, most)
         for span, most in zip(spans, _MOST_STEPS, strict=True)
     ]
-    for _ in range(_ZOOMS):
+    for turn in range(_MOST_ZOOMS):
         scores = []
         for elevations in np.array_split(grids[1], 1 + grids[0].size * grids[1].size // 4096):
             steering = array.steering(grids[0], elevations[:, None]).reshape(array.sensors, -1)
@@ -57,14 +67,24 @@ def best_match(array: SensorArray, vector: Complex, whitening: Complex | None = 
             )
         row, column = divmod(int(np.concatenate(scores).argmax()), grids[0].size)
         best = float(grids[0][column]), float(grids[1][row])
-        grids = [_zoomed(*each) for each in zip(grids, best, spans, strict=True)]
+        if max(np.diff(grid).max(initial=0) for grid in grids) < _FINEST_STEP:
+            break
+        # Beside an interferer the peak is a narrow ridge, which may lead out of the window.
+        walking = turn > 0 and any(map(_at_open_edge, grids, best, spans))
+        reach = 8 if walking else 3
+        grids = [_window(*each, reach) for each in zip(grids, best, spans, strict=True)]
     return float(wrap_degrees(best[0])), best[1]
 
 
-def _zoomed(grid: Real, centre: float, span: tuple[float, float]) -> Real:
+def _at_open_edge(grid: Real, best: float, span: tuple[float, float]) -> bool:
+    return best in (grid[0], grid[-1]) and best not in span
+
+
+def _window(grid: Real, centre: float, span: tuple[float, float], reach: int) -> Real:
+    """17 points that go `reach` of the grid's steps each way."""
     if grid.size == 1:
         return grid
-    closer = centre + np.diff(grid).max() * np.linspace(-1, 1, 17)
+    closer = centre + np.diff(grid).max() * np.linspace(-reach, reach, 17)
     return closer if span[1] - span[0] >= 360 else np.clip(closer, *span)
 
 

@@ -12,6 +12,7 @@ from beamdsl._model.beam import GAUSSIAN_DISPERSION
 _MOST_DISPERSION = 0.21
 # Beyond what noise explains, pulse-shaped PSK has a dispersion up to about 0.08; 16-QAM has 0.11.
 _MOST_OWN_DISPERSION = 0.09
+_MOST_OWN_KURTOSIS = 1.3  # Pulse-shaped PSK has up to about 1.27, and 16-QAM has 1.32.
 _MISLEADING_SHARE = 0.05
 
 
@@ -36,19 +37,30 @@ def chance_dispersion(size: int, count: int) -> float:
     return GAUSSIAN_DISPERSION * math.exp(-2.3 * math.sqrt(share)) * (1 - share) ** 2.5
 
 
-def _own_dispersion(white: Whitened, found: Found) -> float:
-    """The part of the dispersion that noise does not explain."""
+def noise_share(white: Whitened, found: Found) -> float:
+    """Of the output's power. It is too high if there is no noise floor to see."""
     powers = white.powers
     noise = powers[min(white.signals, powers.size - 1) :]
     noise_gain = np.vdot(found.coordinates, found.coordinates / powers[: found.coordinates.size])
-    return found.dispersion - 0.6 * float(noise_gain.real * noise.sum() / noise.size)
+    return float(noise_gain.real * noise.sum() / noise.size)
+
+
+def stands_out(white: Whitened, found: Found) -> bool:
+    """Whether the envelope is steadier than fitting Gaussian signals would make it."""
+    chance = chance_dispersion(found.coordinates.size, white.samples.shape[1])
+    return found.dispersion <= min(_MOST_DISPERSION, chance)
 
 
 def is_constant_modulus(white: Whitened, found: Found) -> bool:
-    chance = chance_dispersion(found.coordinates.size, white.samples.shape[1])
-    if found.dispersion > min(_MOST_DISPERSION, chance):
+    if not stands_out(white, found):
         return False
-    return _own_dispersion(white, found) < _MOST_OWN_DISPERSION
+    noise = noise_share(white, found)
+    if found.dispersion < _MOST_OWN_DISPERSION + 0.4 * noise:
+        return True
+    # A sharp pulse's dips give it the dispersion of QAM, but not the kurtosis.
+    output = found.output(white)
+    kurtosis = np.mean((output.real**2 + output.imag**2) ** 2) + 0.8 / math.sqrt(output.size)
+    return bool(2 - kurtosis > (2 - _MOST_OWN_KURTOSIS) * (1 - noise) ** 2)
 
 
 def _least_kurtosis(white: Whitened, found: Found) -> Found:
@@ -73,7 +85,7 @@ def tempered(white: Whitened, found: Found) -> Found:
     pulse a little, so the fit reaches for them and lets in their noise. A Wiener estimate of each
     coordinate draws back from them. A truly constant modulus is left as it is.
     """
-    own = _own_dispersion(white, found)
+    own = found.dispersion - 0.6 * noise_share(white, found)
     error = _MISLEADING_SHARE * own
     if error < 1e-4:
         return found

@@ -1,27 +1,24 @@
 """`blind()`: the model that needs no tuning."""
 
-import itertools
-from collections.abc import Iterator
-
 import numpy as np
 
 from beamdsl._arrays import SensorArray
 from beamdsl._checks import Complex
 from beamdsl._errors import InfeasibleError, InputError, NoConstantModulus, warn
 from beamdsl._methods.blind.bounded import within_bounds
-from beamdsl._methods.blind.direction import Locator, angle_between, best_match, likeness
+from beamdsl._methods.blind.direction import likeness
 from beamdsl._methods.blind.envelope import is_constant_modulus, tempered
 from beamdsl._methods.blind.extraction import UNIT_MODULUS, best_candidate
+from beamdsl._methods.blind.selection import selected
 from beamdsl._methods.blind.sources import Extracted, each_source
 from beamdsl._methods.blind.whitening import Whitened, whiten
 from beamdsl._model.model import Model
 from beamdsl._program.program import Answer, Program
 from beamdsl._solvers.choice import Settings
-from beamdsl._specs.equalities import LookDirection
 from beamdsl._specs.objectives import ConstantModulus
 
-_ON_THE_LOOK_DIRECTION = 0.995
-_IN_THE_MAIN_LOBE = 0.7
+_NEARLY_NULLED = 10 ** (-30 / 20)
+_STILL_THE_SOURCE = 0.7
 
 
 class BlindModel(Model):
@@ -46,9 +43,12 @@ class BlindModel(Model):
         self, program: Program, array: SensorArray | None, settings: Settings, start: Complex | None
     ) -> tuple[Answer, Complex]:
         chosen = self._chosen(program, array, settings, start)
-        if not chosen.is_constant_modulus:
+        weights = constrained(program, chosen.weights, settings)
+        if chosen.is_constant_modulus:
+            _warn_of_conflict(program, array, chosen, weights)
+        else:
             warn_of_no_source(chosen.output)
-        return chosen.answer, constrained(program, chosen.weights, settings)
+        return chosen.answer, weights
 
     def _weights(
         self, program: Program, convex: Program, answer: Answer, settings: Settings
@@ -66,16 +66,9 @@ class BlindModel(Model):
     def _chosen(
         self, program: Program, array: SensorArray | None, settings: Settings, start: Complex | None
     ) -> Extracted:
-        sources = each_source(program.samples, whitened(program), settings, start)
-        first = next(sources)
-        if not program.anchored or not first.is_constant_modulus:
-            return first
-        looks = [c for c in self.constraints if isinstance(c, LookDirection) and c.gain]
-        if array is None or not looks:
-            assert program.basis is not None
-            return _nearest(program.samples, None, program.basis[:, -1], first, sources)
-        target = array.steering(looks[0].azimuth, looks[0].elevation)
-        return _nearest(program.samples, array, target, first, sources)
+        return selected(
+            program, array, each_source(program.samples, whitened(program), settings, start)
+        )
 
     def _head(self) -> str:
         return "blind()"
@@ -86,30 +79,6 @@ class BlindModel(Model):
             "            W lies in the estimated signal subspace\n"
             "then        refine W's leading eigenvectors by least-squares CMA, and keep the best"
         )
-
-
-def _nearest(
-    samples: Complex,
-    array: SensorArray | None,
-    target: Complex,
-    first: Extracted,
-    later: Iterator[Extracted],
-) -> Extracted:
-    """The source whose signature, or with an array whose direction, is nearest the target's."""
-    if likeness(samples @ first.output.conj(), target) > _ON_THE_LOOK_DIRECTION:
-        return first
-    sources = [first, *itertools.takewhile(lambda source: source.is_constant_modulus, later)]
-    if array is None or len(sources) == 1:
-        return max(sources, key=lambda source: likeness(samples @ source.output.conj(), target))
-    locator = Locator(samples, array)
-    directions = [locator.locate(source.output) for source in sources]
-    # Within the main lobe compare responses, which grating lobes cannot confuse. Beyond it they
-    # rise and fall with the sidelobes, so compare angles.
-    alike = [likeness(array.steering(*direction), target) for direction in directions]
-    if max(alike) > _IN_THE_MAIN_LOBE:
-        return sources[int(np.argmax(alike))]
-    look = best_match(array, target)
-    return sources[int(np.argmin([angle_between(look, direction) for direction in directions]))]
 
 
 def whitened(program: Program) -> Whitened:
@@ -130,6 +99,28 @@ def constrained(program: Program, weights: Complex, settings: Settings) -> Compl
             )
         weights = weights / program.gain(weights)
     return within_bounds(program, weights, settings)
+
+
+def _warn_of_conflict(
+    program: Program, array: SensorArray | None, source: Extracted, weights: Complex
+) -> None:
+    """Constraints can be met to the letter by weights that nobody wanted."""
+    if program.bounds or program.extensions:
+        kept = likeness(weights.conj() @ program.samples, source.output)
+        if kept < _STILL_THE_SOURCE:
+            warn(
+                f"The bounds leave little of the source: the output's correlation with it is "
+                f"{kept:.2g}. Ease them, so that it can be heard and the interferers nulled.",
+                NoConstantModulus,
+            )
+    elif array is not None and program.look is not None:
+        heard = likeness(weights, program.samples @ source.output.conj())
+        if likeness(weights, array.steering(*program.look)) < _NEARLY_NULLED * heard:
+            warn(
+                f"No constant-modulus source was found near {program.look[0]:g}°. The one that was "
+                "taken comes from elsewhere, and has over 30 dB more gain than the look direction. "
+                "Use separate(x, array) to see where the sources are."
+            )
 
 
 def warn_of_no_source(output: Complex) -> None:

@@ -1,12 +1,19 @@
 """Find every constant-modulus source, by nulling each and looking again."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from beamdsl._checks import Complex
-from beamdsl._methods.blind.envelope import Found, is_constant_modulus, tempered
+from beamdsl._methods.blind.envelope import (
+    Found,
+    is_constant_modulus,
+    noise_share,
+    stands_out,
+    tempered,
+)
 from beamdsl._methods.blind.extraction import extract, refined, widened
 from beamdsl._methods.blind.whitening import Whitened, whiten
 from beamdsl._program.program import Answer
@@ -20,14 +27,31 @@ class Extracted(NamedTuple):
     weights: Complex
     output: Complex  # Of unit power.
     is_constant_modulus: bool
+    stands_out: bool
+    noise_share: float
     convex_basis: Complex
 
 
 def _extracted(white: Whitened, found: Found, answer: Answer, space: Whitened) -> Extracted:
     basis = space.basis[:, : len(answer.factor)]
     answer = answer._replace(factor=basis @ answer.factor)
-    verdict, found = is_constant_modulus(white, found), tempered(white, found)
-    return Extracted(answer, found.weights(white), found.output(white), verdict, basis)
+    verdicts = is_constant_modulus(white, found), stands_out(white, found)
+    found = tempered(white, found)
+    weights, output = found.weights(white), found.output(white)
+    return Extracted(answer, weights, output, *verdicts, noise_share(white, found), basis)
+
+
+def constant_sources(first: Extracted, later: Iterator[Extracted]) -> Iterator[Extracted]:
+    """The outputs that have a constant modulus.
+
+    Strong QAM is steadier than a weak constant modulus, and comes out first. So the search goes
+    on until only Gaussian signals are left.
+    """
+    for source in itertools.chain([first], later):
+        if not source.stands_out:
+            return
+        if source.is_constant_modulus:
+            yield source
 
 
 def each_source(

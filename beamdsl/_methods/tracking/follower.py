@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-import itertools
+import math
 import time
 import warnings
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from beamdsl._checks import Complex
 from beamdsl._errors import BeamWarning, InfeasibleError, InputError, NoConstantModulus
 from beamdsl._methods.blind.direction import likeness
 from beamdsl._methods.blind.model import BlindModel, constrained, whitened
-from beamdsl._methods.blind.sources import Extracted, each_source
+from beamdsl._methods.blind.sources import Extracted, constant_sources, each_source
 from beamdsl._methods.blind.whitening import Whitened, whiten
 from beamdsl._model.model import Model
 from beamdsl._model.solution import Solution
@@ -34,31 +34,32 @@ class _Lock(NamedTuple):
     output: Complex
 
 
-def _expected_outputs(lock: _Lock, samples: Complex) -> Iterator[Complex]:
-    """Estimates of the locked source in a new block, in its old phase, the cheaper first."""
-    yield lock.solution.weights.conj() @ samples
-    # The old weights let in an interferer that has jumped. These null it in both blocks.
-    both = np.hstack([lock.samples, samples])
-    wanted = np.concatenate([lock.output, np.zeros(samples.shape[1])])
-    yield np.linalg.lstsq(both.T, wanted)[0] @ samples
-
-
 def _kinship(lock: _Lock, samples: Complex, weights: Complex) -> tuple[float, complex]:
     """How surely the weights give the locked source (0 to 1), and the turn that joins phases."""
     output = weights.conj() @ samples
-    kinship, overlap = 0.0, 1 + 0j
-    for expected in _expected_outputs(lock, samples):
-        if (alike := likeness(expected, output)) > kinship:
-            kinship, overlap = alike, complex(np.vdot(expected, output))
-        if kinship > _SURELY_THE_SAME:
-            break
-    return kinship, overlap / abs(overlap)
+    expected = lock.solution.weights.conj() @ samples
+    # A new, strong rival can fill the old weights' output through a sidelobe. Only for the same
+    # source does each block's weights pass the other's source as well as its own.
+    forwards = np.vdot(output, expected) / np.vdot(output, output)
+    backwards = np.vdot(lock.output, weights.conj() @ lock.samples) / np.vdot(
+        lock.output, lock.output
+    )
+    kinship = min(likeness(expected, output), math.sqrt(abs(forwards * backwards)))
+    if kinship <= _SURELY_THE_SAME:
+        # The old weights let in an interferer that has jumped. These null it in both blocks.
+        both = np.hstack([lock.samples, samples])
+        wanted = np.concatenate([lock.output, np.zeros(samples.shape[1])])
+        nulling = np.linalg.lstsq(both.T, wanted)[0] @ samples
+        if (alike := likeness(nulling, output)) > kinship:
+            kinship, expected = alike, nulling
+    return kinship, complex(np.exp(1j * np.angle(np.vdot(expected, output))))
 
 
 class Follower:
     def __init__(self, model: Model, array: SensorArray | None, settings: Settings) -> None:
         self._model, self._array, self._settings = model, array, settings
         self._lock: _Lock | None = None
+        self.refusal: InputError | None = None  # Why the last block searched gave no weights.
 
     def step(self, samples: Complex) -> tuple[Solution | None, str]:
         """The block's solution and status. If the source is not there, the last one is "held"."""
@@ -93,8 +94,13 @@ class Follower:
             )
         return solution, not any(w.category is NoConstantModulus for w in caught)
 
-    def _acquire(self, samples: Complex) -> tuple[Solution, str]:
-        solution, is_constant = self._solve(self._model, samples, None)
+    def _acquire(self, samples: Complex) -> tuple[Solution | None, str]:
+        self._model._lower(samples, self._array)  # A fault in the model cannot wait for a signal.
+        try:
+            solution, is_constant = self._solve(self._model, samples, None)
+        except InputError as error:  # The record may begin before the source does.
+            self.refusal = error
+            return None, "searching"
         return self._locked(solution, samples) if is_constant else (solution, "searching")
 
     def _candidates(self, samples: Complex, lock: _Lock) -> Iterator[Solution]:
@@ -126,4 +132,4 @@ class Follower:
 
     def _sources(self, samples: Complex, white: Whitened, lock: _Lock) -> Iterator[Extracted]:
         sources = each_source(samples, white, self._settings, lock.solution._factor)
-        return itertools.takewhile(lambda source: source.is_constant_modulus, sources)
+        return constant_sources(next(sources), sources)

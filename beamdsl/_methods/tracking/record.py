@@ -55,7 +55,10 @@ def track(
         settings = Settings(model.solver, model.tolerance, model.max_iterations)
         model = model.model
     if not isinstance(model, Model):
-        raise InputError("track needs a model first and then the samples: track(blind(), x).")
+        raise InputError(
+            "track needs a model first, from blind(), trace_norm() or minimize(), and then the "
+            f"samples: track(blind(), x). It was given a {type(model).__name__}."
+        )
     x = _sliceable(x)
     sensors, samples = x.shape
     block = max(256, 32 * sensors) if block is None else whole_number("block", block, at_least=2)
@@ -82,7 +85,9 @@ def track(
             if keep_output:
                 output[start:stop] = solution.weights.conj() @ part
     if not weights.any():
-        raise InputError("The samples are all zeros, so there is no signal to follow.")
+        raise follower.refusal or InputError(
+            "The samples are all zeros, so there is no signal to follow."
+        )
     _warn_of_lapses(statuses)
     variables: dict[str, Any] = {"weights": (("block", "sensor"), weights)}
     variables |= {name: ("block", row) for name, row in zip(_FACTS, facts, strict=True)}

@@ -1,0 +1,71 @@
+"""Choose among the constant-modulus sources, as the constraints direct."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from beamdsl._arrays import SensorArray
+from beamdsl._checks import Complex
+from beamdsl._methods.blind.direction import angle_between, best_match, likeness, locate
+from beamdsl._methods.blind.sources import Extracted, constant_sources
+from beamdsl._program.program import Program, squared_norms
+
+_ON_THE_LOOK_DIRECTION = 0.995
+_IN_THE_MAIN_LOBE = 0.7
+
+
+def selected(
+    program: Program, array: SensorArray | None, outputs: Iterator[Extracted]
+) -> Extracted:
+    """The source that the constraints point to; with none to be found, the best output."""
+    best = next(outputs)
+    later = constant_sources(best, outputs)
+    first = next(later, None)
+    if first is None:
+        return best
+    if array is not None and program.look is not None:
+        return _nearest(program.samples, array, array.steering(*program.look), first, later)
+    if (target := _target(program)) is not None:
+        return _nearest(program.samples, None, target, first, later)
+    if _excess(program, first) == 1:
+        return first
+    return min([first, *later], key=lambda source: _excess(program, source))
+
+
+def _target(program: Program) -> Complex | None:
+    """The signature that the gains, or else the largest of the exact magnitudes, ask to hear."""
+    if program.anchored and program.basis is not None:
+        return program.basis[:, -1]
+    exact = [bounds.columns / np.sqrt(bounds.limits) for bounds in program.bounds if bounds.exact]
+    if not exact:
+        return None
+    columns = np.hstack(exact)
+    return columns[:, squared_norms(columns).argmin()]
+
+
+def _excess(program: Program, source: Extracted) -> float:
+    """How far the source's weights pass the upper bounds, as a ratio from 1 up."""
+    return max([1.0, *(bounds.ratios(source.weights[:, None]).max() for bounds in program.bounds)])
+
+
+def _nearest(
+    samples: Complex,
+    array: SensorArray | None,
+    target: Complex,
+    first: Extracted,
+    later: Iterator[Extracted],
+) -> Extracted:
+    """The source whose signature, or with an array whose direction, is nearest the target's."""
+    if likeness(samples @ first.output.conj(), target) > _ON_THE_LOOK_DIRECTION:
+        return first
+    sources = [first, *later]
+    if array is None or len(sources) == 1:
+        return max(sources, key=lambda source: likeness(samples @ source.output.conj(), target))
+    directions = locate(samples, np.array([source.output for source in sources]), array)
+    # Within the main lobe compare responses, which grating lobes cannot confuse. Beyond it they
+    # rise and fall with the sidelobes, so compare angles.
+    alike = [likeness(array.steering(*direction), target) for direction in directions]
+    if max(alike) > _IN_THE_MAIN_LOBE:
+        return sources[int(np.argmax(alike))]
+    look = best_match(array, target)
+    return sources[int(np.argmin([angle_between(look, direction) for direction in directions]))]
