@@ -8,7 +8,7 @@ import numpy as np
 
 from beamdsl._arrays.base import SensorArray, wrap_degrees
 from beamdsl._checks import MAX_SENSORS, Complex, Real, complex_array, real_array, whole_number
-from beamdsl._errors import InputError
+from beamdsl._errors import InputError, warn
 
 _SAME_ANGLE = 1e-9
 
@@ -42,6 +42,22 @@ class MeasuredArray(SensorArray):
         if np.unique(wrap_degrees(azimuths)).size < 2:
             raise InputError("A calibration table needs at least two different azimuths.")
         self._set(azimuths=azimuths, responses=responses)
+        self._warn_if_coarse()
+
+    def _warn_if_coarse(self) -> None:
+        """A phase step that grows past 180° shows as a large step that suddenly turns back."""
+        azimuths, responses, _ = self._table
+        sizes = np.abs(responses)
+        clear = sizes > 0.1 * sizes.max(axis=1, keepdims=True)  # In a null, phase is noise.
+        steps = np.angle(responses[:, 1:] * responses[:, :-1].conj(), deg=True)
+        steps[~(clear[:, 1:] & clear[:, :-1]) | (np.abs(steps) < 120)] = 0
+        if (faults := np.argwhere(steps[:, 1:] * steps[:, :-1] < 0)).size:
+            sensor, index = faults[0]
+            warn(
+                f"Near {wrap_degrees(azimuths[index + 1]):g}°, sensor {sensor}'s phase seems to "
+                "move by over 180° from one azimuth to the next, so responses between them will "
+                "be wrong. Use a finer table, or give the phases relative to a central sensor."
+            )
 
     @property
     def sensors(self) -> int:  # type: ignore[override]

@@ -66,10 +66,13 @@ def warn_of_envelope(program: Program, solution: Solution) -> None:
         powers = program.powers_at(solution._factor)
         if powers.var() / (4 * powers.mean() ** 2) > solution.dispersion / 5:
             return
+    constrained = program.basis is not None or program.bounds or program.extensions
+    hint = " Check, too, that the constraints let the signal through." if constrained else ""
     warn(
         f"The weights do not give a constant-modulus output: its dispersion is "
         f"{solution.dispersion:.2g} (0 is constant; noise gives 0.27), and λ1/λ2 is "
         f"{solution.eigenvalue_ratio:.3g}. The program depends on the data's scale (RMS "
-        f"{_rms(program):.3g}), and suits a wanted signal of power 1. Try blind(), which does not.",
+        f"{_rms(program):.3g}), and suits a wanted signal of power 1. Try blind(), which does not."
+        + hint,
         NoConstantModulus,
     )

@@ -93,3 +93,13 @@ def test_bad_arrays(build, words):
 )
 def test_an_element_gets_the_elevation_only_if_it_asks(element, gain):
     assert bd.Array([0], element=element).steering(3, 1) == pytest.approx([gain])
+
+
+def test_a_table_too_coarse_to_interpolate_draws_a_warning():
+    grid = np.arange(-90, 91, 5)
+    responses = bd.ULA(16).steering(grid)
+    with pytest.warns(bd.BeamWarning, match="finer table"):
+        bd.MeasuredArray(grid, responses)
+    centred = bd.MeasuredArray(grid, responses / responses[8])
+    exact = bd.ULA(16).steering(2)
+    assert np.allclose(centred.steering(2), exact / exact[8], atol=1e-4)
