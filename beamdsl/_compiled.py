@@ -24,7 +24,9 @@ plain_int: Callable[[int], int] = np.int64  # type: ignore[assignment]
 
 def inner(function: Function) -> Function:
     """A piece of a kernel. Only compiled code may call it, which shortens the compilation."""
-    return _compile(no_cpython_wrapper=True, **_OPTIONS)(function)
+    # Unless it is inlined, the process that compiles and one that loads the cache link different
+    # copies of it, which round differently.
+    return _compile(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
 
 def kernel(function: Function) -> Function:

@@ -19,6 +19,8 @@ def evaluate(
     drift = 0.0  # The mean's rounding error. Left in, it would tilt a free level's dual point.
     for n in range(count):
         slopes[n] = powers[n] - mean
+    # A loop that also stores is vectorised only if its arrays lie far apart, so sum on its own.
+    for n in range(count):
         drift += slopes[n] / count
     excess = mean - misfit.target
     gain, common = 2 * misfit.spread / count, (2 * misfit.level * excess - tilt) / count
@@ -30,6 +32,7 @@ def evaluate(
     penalty = 0.0
     for n in range(count, powers.size):
         penalty += powers[n]
+    for n in range(count, powers.size):
         slopes[n] = 1.0
     return misfit.spread * squares / count + misfit.level * excess * excess, penalty, mean
 
