@@ -195,3 +195,14 @@ def test_mosek_without_a_licence_says_how_to_get_one(tmp_path, monkeypatch):
     with pytest.raises(bd.SolverError, match=r"no valid licence.*mosek.com"):
         PAPER.solve(X, solver="mosek")
     assert PAPER.subject_to(bd.Magnitude(a(20), 1)).solve(X).status == "optimal"
+
+
+@pytest.mark.filterwarnings("ignore::beamdsl.BeamWarning")
+@pytest.mark.parametrize("name", ["qics", "cvxopt"])
+def test_a_free_level_on_loud_noise_free_data_is_not_called_optimal_in_error(name):
+    array = bd.ULA(6)
+    x = 1e6 * bd.Scene(array, bd.QPSK(20), noise_power=0).simulate(50, 0)
+    model = bd.minimize(bd.ConstantModulus(None) + bd.TraceNorm()).subject_to(bd.LookDirection(25))
+    solution = model.solve(x, array, solver=name)
+    # Any weights give a constant modulus here, so the shortest are the best: ‖w‖² = 1/P.
+    assert solution.status != "optimal" or solution.objective == pytest.approx(1 / 6, rel=1e-5)

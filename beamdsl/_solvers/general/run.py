@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import picos
 
+from beamdsl._checks import Complex
 from beamdsl._errors import InfeasibleError, InputError, SolverError
 from beamdsl._program.program import Answer, Bounds, Misfit, Program
 from beamdsl._solvers.availability import require
@@ -41,6 +42,19 @@ def _report(problem: LiftedProblem) -> tuple[float, int]:
     return abs(primal - dual) + max(residuals) * max(abs(primal), abs(dual)), iterations
 
 
+def _beyond_resolution(program: Program, factor: Complex, objective: float) -> bool:
+    """Whether a better W may lie too far away for the solver's tolerances to see.
+
+    With a free level and noise-free data, nulling all the output costs no misfit, and nor does a
+    constant modulus that is many orders louder. The problem is scaled for the first alone.
+    """
+    if program.misfit.level or not program.misfit.spread or not program.anchored:
+        return False
+    assert program.basis is not None
+    nulled = program.powers_at(factor).mean() < 1e-10 * program.powers_at(program.basis).mean()
+    return bool(nulled and program.penalty_at(factor) > objective / 2)
+
+
 def read_answer(problem: LiftedProblem, tolerance: float) -> Answer:
     """The answer in a problem that has been solved."""
     solution, program = problem.last_solution, problem.program
@@ -66,6 +80,8 @@ def read_answer(problem: LiftedProblem, tolerance: float) -> Answer:
         objective += sum(weight * term.value for weight, term in problem.extra_terms)
     distance, iterations = _report(problem)
     bound = reached - distance * problem.unit
+    if _beyond_resolution(program, factor, objective):
+        bound = -math.inf
     if not problem.extra_terms and problem.objective.function is problem.own_objective:
         bound = max(bound, program.misfit.constant)
     gap = abs(objective - bound) / max(abs(objective), program.negligible())
