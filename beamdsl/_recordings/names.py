@@ -9,7 +9,7 @@ from beamdsl._recordings.stream import hertz
 
 _REAL = {"i", "re", "real", "inphase"}
 _IMAGINARY = {"q", "im", "imag", "imaginary", "quad", "quadrature"}
-_SENSOR = {"sensor", "channel", "chan", "ch", "antenna", "ant", "element", "receiver", "rx"}
+_SENSOR = {"sensor", "channel", "chan", "ch", "antenna", "ant", "element", "receiver", "rx", "port"}
 _TIME = {"sample", "snapshot", "time", "timestamp", "t", "date", "datetime", "second"}
 _INDEX = {"index", "idx", "n", "k", "no", "nr", "row", "id", "unnamed"}
 _RATE = ("samplerate", "samplingrate", "samprate", "samplingfrequency", "samplingfreq", "fs")
