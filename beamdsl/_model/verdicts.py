@@ -44,7 +44,12 @@ def refuse_zero(program: Program, answer: Answer) -> None:
 
 
 def warn_of_status(solution: Solution, tolerance: float) -> None:
-    if solution.gap > tolerance:
+    if solution.status == "unproven" and np.isinf(solution.gap):
+        warn(
+            f"The answer is not proven optimal, and may miss a constraint: {solution.solver} could "
+            "not resolve this program. Scale the data nearer to 1, or try another solver."
+        )
+    elif solution.gap > tolerance:
         limited = solution.status == "iteration_limit"
         fix = "Raise max_iterations or" if limited else "Try another solver, or raise"
         warn(

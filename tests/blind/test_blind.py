@@ -123,7 +123,7 @@ def test_magnitudes_choose_the_source(kind, azimuth, size):
     assert losses(model, scene, 300, trials=2).max() < 0.3
 
 
-@pytest.mark.parametrize("scale", [1, 1e-4])
+@pytest.mark.parametrize("scale", [1, 1e-4, 1e-6])
 def test_a_bound_that_small_weights_meet_is_never_infeasible(small_scene, scale):
     short = bd.PicosConstraint(lambda W: W.tr.real <= 0.05)
     weights = bd.blind().subject_to(short).solve(scale * small_scene.simulate(300, 0)).weights

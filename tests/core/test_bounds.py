@@ -131,3 +131,44 @@ def test_a_bound_added_to_the_picos_problem_is_kept_or_else_named():
     assert abs(with_cap(bd.trace_norm()).weights[0]) ** 2 < 1.0001e-3
     with pytest.warns(bd.BeamWarning, match="PicosConstraint"):
         with_cap(bd.blind())
+
+
+RAW_BOUNDS = {
+    "entry": lambda W, limit: W[0, 0].real <= limit,
+    "equality": lambda W, limit: W[0, 0] == limit,
+    "complex equality": lambda W, limit: W[0, 1] == 1j * limit,
+    "norm": lambda W, limit: abs(W[:, 0]) <= limit,
+    "matrix": lambda W, limit: W << 20 * limit * np.eye(W.shape[0]),
+}
+
+
+@pytest.mark.filterwarnings("ignore::beamdsl.BeamWarning")
+@pytest.mark.parametrize("name", ["qics", "cvxopt"])
+@pytest.mark.parametrize("kind", RAW_BOUNDS)
+def test_raw_constraints_bind_in_any_units(small_scene, kind, name):
+    x, solutions = small_scene.simulate(100, 0), []
+    for scale in (1, 1e7):
+        bound = bd.PicosConstraint(lambda W, s=scale: RAW_BOUNDS[kind](W, 0.002 / s**2))
+        model = bd.minimize(bd.ConstantModulus() + scale**2 * bd.TraceNorm()).subject_to(bound)
+        solutions.append(model.solve(scale * x, solver=name))
+    assert [solution.status for solution in solutions] == ["optimal"] * 2
+    assert solutions[1].objective == pytest.approx(solutions[0].objective, rel=1e-5)
+    assert solutions[1].objective > 1.01 * bd.trace_norm().solve(x).objective
+
+
+@pytest.mark.parametrize("name", ["qics", "cvxopt"])
+def test_an_equality_on_a_real_quantity_needs_no_real_part(small_scene, name):
+    x, response = small_scene.simulate(100, 0), small_scene.array.steering(20)
+    power = bd.PicosConstraint(lambda W: (W * response | response) == 1)
+    raw = bd.trace_norm().subject_to(power).solve(x, solver=name)
+    native = bd.trace_norm().subject_to(bd.LookDirection(20)).solve(x, small_scene.array)
+    assert raw.objective == pytest.approx(native.objective, rel=1e-5)
+
+
+def test_an_added_constraint_too_small_for_the_solver_to_see_is_reported(small_scene):
+    model = bd.minimize(bd.ConstantModulus() + 1e14 * bd.TraceNorm())
+    problem = model.to_picos(1e7 * small_scene.simulate(100, 0))
+    problem.add_constraint(problem.W[0, 0].real <= 1e-17)
+    problem.solve(solver="cvxopt")
+    with pytest.warns(bd.BeamWarning, match="not proven"):
+        assert model.from_picos(problem).status == "unproven"

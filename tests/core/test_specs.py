@@ -140,7 +140,7 @@ class Circular(bd.Constraint):
     [
         (Avoid(C, {}), "needs the array"),
         (Circular(), "not itself"),
-        (bd.PicosConstraint(lambda W: W[0, 0] <= 1), "real part"),
+        (bd.PicosConstraint(lambda W: W[0, 1] <= 1), "real part"),
         (bd.PicosConstraint(lambda W: abs(W[0, 1]) >= 1), "convex"),
     ],
 )

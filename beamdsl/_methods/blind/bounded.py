@@ -6,10 +6,15 @@ from typing import Any
 import numpy as np
 
 from beamdsl._checks import Complex
+from beamdsl._errors import warn
 from beamdsl._model.weights import normalised, rank_one, unmet_bounds, with_magnitudes
 from beamdsl._program.covariance import count_signals, spectrum
 from beamdsl._program.program import Misfit, Program
 from beamdsl._solvers.choice import Settings, solve_program
+
+_RESOLVED_SHARE = 0.02
+_MOST_RESCALINGS = 6
+_USABLE_GAP = 1e-2
 
 
 def _with_spare_sensor(program: Program, size: float) -> Program:
@@ -55,7 +60,27 @@ def within_bounds(program: Program, weights: Complex, settings: Settings) -> Com
     # The weak eigenvalues are noise. Levelled, they cannot lure the weights in a short record.
     powers, vectors = spectrum(program.samples)
     floor = powers[min(count_signals(powers, program.samples.shape[1]), powers.size - 1) :].mean()
-    root = vectors * np.sqrt(np.maximum(powers, max(floor, 1e-10 * powers[0])))
+    noise_power = max(floor, 1e-10 * powers[0])
+    root = vectors * np.sqrt(np.maximum(powers, noise_power))
+    for _ in range(_MOST_RESCALINGS):
+        nearest, gap = _nearest(program, weights, root, noise_power, settings)
+        share = np.linalg.norm(nearest) / np.linalg.norm(weights)
+        if program.anchored or not 0 < share < _RESOLVED_SHARE:
+            break
+        # A solver cannot resolve weights so much shorter than those it aims at, so aim nearer.
+        weights = weights * (share / (3 * _RESOLVED_SHARE))
+    if gap > _USABLE_GAP:
+        warn(
+            "The weights may miss the constraints: the program that applies them stopped at a "
+            f"relative gap of {gap:.1e}. Scale the data nearer to 1, or try another solver."
+        )
+    return nearest
+
+
+def _nearest(
+    program: Program, weights: Complex, root: Complex, noise_power: float, settings: Settings
+) -> tuple[Complex, float]:
+    """The w within the constraints that makes ‖rootᴴ(w − weights)‖ least, and its gap."""
     sensors = weights.size
     if not program.anchored:
         program = _with_spare_sensor(program, float(np.linalg.norm(weights)))
@@ -64,9 +89,9 @@ def within_bounds(program: Program, weights: Complex, settings: Settings) -> Com
     gain_row = program.gain(np.eye(weights.size, dtype=complex))
     penalty = root - np.outer(gain_row.conj(), weights.conj() @ root)
     # The noise that already reaches the output keeps the objective, and so the gap, off zero.
-    noise = np.sqrt(max(floor, 1e-10 * powers[0])) * np.linalg.norm(weights)
+    noise = np.sqrt(noise_power) * np.linalg.norm(weights)
     nearest = program._replace(
         misfit=Misfit(), penalty=np.column_stack([penalty, noise * gain_row.conj()])
     )
     answer = solve_program(nearest, settings)
-    return with_magnitudes(nearest, rank_one(nearest, answer.factor))[:sensors]
+    return with_magnitudes(nearest, rank_one(nearest, answer.factor))[:sensors], answer.gap

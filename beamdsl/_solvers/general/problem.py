@@ -9,6 +9,7 @@ import picos
 from beamdsl._checks import Complex, Real
 from beamdsl._errors import InfeasibleError, InputError, SolverError
 from beamdsl._program.program import Extension, Program
+from beamdsl._solvers.general.raw_constraints import is_broken, well_scaled
 from beamdsl._solvers.general.rows import bound_rows, independent, misfit_rows, total_row
 from beamdsl._solvers.general.scaling import scaled_basis
 
@@ -45,6 +46,10 @@ class LiftedProblem(picos.Problem):
     def has_added_constraints(self) -> bool:
         return len(self.constraints) != self._own_constraints
 
+    def breaks_a_raw_constraint(self) -> bool:
+        added = list(self.constraints.values())[self._own_constraints :]
+        return any(is_broken(constraint, self.Z) for constraint in self._raw_constraints + added)
+
     def extended_program(self) -> Program:
         """The program, with a mark among its extensions if the user has added constraints."""
         if not self.has_added_constraints():
@@ -55,7 +60,9 @@ class LiftedProblem(picos.Problem):
     @cached_property
     def W(self) -> Any:
         basis = picos.Constant("T", self.basis)
-        return (basis * self.Z * basis.H).renamed("W")
+        product = basis * self.Z * basis.H
+        # Exactly Hermitian, or an equality on the diagonal would bind its rounding error too.
+        return ((product + product.H) / 2).renamed("W")
 
     def mapped(self, name: str, rows: Real) -> Any:
         """The expression rows·vec(Re Z + Im Z)."""
@@ -78,10 +85,12 @@ class LiftedProblem(picos.Problem):
         for bounds in self.program.bounds:
             if not bounds.exact:
                 self.add_constraint(self.mapped("mask", bound_rows(bounds, self.basis)) <= 1)
-        for extension in self.program.extensions:
-            if extension.weight is None:
-                for constraint in self._built_constraints(extension):
-                    self.add_constraint(constraint)
+        self._raw_constraints = [
+            self.add_constraint(well_scaled(constraint))
+            for extension in self.program.extensions
+            if extension.weight is None
+            for constraint in self._built_constraints(extension)
+        ]
 
     def _built(self, extension: Extension) -> Any:
         try:
@@ -89,7 +98,7 @@ class LiftedProblem(picos.Problem):
         except (TypeError, NotImplementedError, IndexError) as error:
             raise InputError(
                 f"{extension.name} could not be built ({error}). It must be a convex function of "
-                "W. W is complex, so bound a real part, as in W[0, 0].real <= 1."
+                "W. W is complex, so bound a real part, as in W[0, 1].real <= 1."
             ) from error
 
     def _built_constraints(self, extension: Extension) -> list[Any]:

@@ -85,6 +85,8 @@ def read_answer(problem: LiftedProblem, tolerance: float) -> Answer:
     if not problem.extra_terms and problem.objective.function is problem.own_objective:
         bound = max(bound, program.misfit.constant)
     gap = abs(objective - bound) / max(abs(objective), program.negligible())
+    if problem.breaks_a_raw_constraint():
+        gap = math.inf
     status = "optimal" if gap <= tolerance else "unproven"
     return Answer(factor, objective, gap, status, solution.solver.lower(), iterations)
 
