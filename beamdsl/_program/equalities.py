@@ -7,6 +7,8 @@ import numpy as np
 
 from beamdsl._checks import Complex
 from beamdsl._errors import InfeasibleError
+from beamdsl._lapack import lapack
+from beamdsl._program.program import squared_norms
 
 _DEPENDENT = 1e-12
 _GAIN_ERROR = 2e-10
@@ -22,11 +24,13 @@ def _solve(equalities: Sequence[Equality]) -> tuple[Complex, Complex | None] | N
     """A basis of Cᴴw = 0 and the shortest w with Cᴴw = v ≠ 0; `None` if no w ≠ 0 will do."""
     columns = np.concatenate([equality.columns for equality in equalities], axis=1)
     values = np.concatenate([equality.values for equality in equalities])
-    lengths = np.linalg.norm(columns, axis=0)
+    lengths = np.sqrt(squared_norms(columns))
     lengths[lengths == 0] = 1
     unit_columns, unit_values = columns / lengths, values / lengths
     sensors, count = columns.shape
-    left, spread, right = np.linalg.svd(unit_columns, full_matrices=count < sensors)
+    left, spread, right, failed = lapack().zgesdd(unit_columns, full_matrices=count < sensors)
+    if failed:
+        left, spread, right, _ = lapack().zgesvd(unit_columns, full_matrices=count < sensors)
     rank = np.count_nonzero(spread > _DEPENDENT)
     if not values.any():
         return (left[:, rank:], None) if rank < sensors else None

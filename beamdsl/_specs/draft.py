@@ -69,8 +69,10 @@ class Draft:
     def require(self, columns: Complex, values: Complex | None = None) -> None:
         """columnsᴴ·w = values, or 0."""
         if columns.shape[1]:
-            values = np.zeros(columns.shape[1], complex) if values is None else values
-            self.check_sizes(values[None])
+            if values is None:
+                values = np.zeros(columns.shape[1], complex)
+            else:
+                self.check_sizes(values[None])
             self.equalities.append(Equality(self.spec, columns, values))
 
     def after_looks(self, lower: Callable[["Draft"], None]) -> None:

@@ -10,9 +10,10 @@ import numpy as np
 
 from beamdsl._checks import Complex, Real
 from beamdsl._compiled import inner
-from beamdsl._solvers.native.blas import PLAIN, TRANSPOSED, dgemm
+from beamdsl._solvers.native.blas import PLAIN, TRANSPOSED, ddot, dgemm
 
 _WIDEST_TILE = 360
+_CACHED_VALUES = 2**20
 
 
 @inner
@@ -26,6 +27,13 @@ def _as_real(factor: Complex) -> Real:
             real[2 * k, 2 * i], real[2 * k, 2 * i + 1] = value.real, value.imag
             real[2 * k + 1, 2 * i], real[2 * k + 1, 2 * i + 1] = -value.imag, value.real
     return real
+
+
+@inner
+def _fetch(tiles: Real, t: int) -> None:
+    """Read a long record's tile in order. Main memory serves that faster than BLAS's strides."""
+    if tiles.size > _CACHED_VALUES:
+        ddot((tiles[t].size // 8, tiles[t], 8, tiles[t], 8))
 
 
 @inner
@@ -60,6 +68,7 @@ def beamform(factor: Complex, tiles: Real, outputs: Real) -> None:
     """outputs ← Re vᴴx and Im vᴴx for each v in turn, shape (2r, L)."""
     (number, rows, width), real = tiles.shape, _as_real(factor)
     for t in range(number):
+        _fetch(tiles, t)
         dgemm((
             PLAIN, PLAIN, width, len(real), rows,
             1.0, tiles[t], width, real, rows,
@@ -73,6 +82,7 @@ def correlate(outputs: Real, weights: Real, tiles: Real, result: Complex) -> Non
     (rank, size), (number, rows, width) = result.shape, tiles.shape
     parts, weighted = np.empty((2 * rank, rows)), np.empty((2 * rank, width))
     for t in range(number):
+        _fetch(tiles, t)
         weight = weights[t * width :]
         for k in range(2 * rank):
             output = outputs[k, t * width :]
@@ -101,6 +111,7 @@ def weighted_gram(tiles: Real, weights: Real, first: int, gram: Complex) -> None
     both, mixed = np.empty((size, size)), np.empty((size, width))
     kept = 0.0
     for t in range(first // width, number):
+        _fetch(tiles, t)
         start = max(0, first - t * width)
         weight = weights[t * width + start :]
         for part in range(2):
