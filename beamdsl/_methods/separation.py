@@ -48,19 +48,13 @@ class SeparatedSource(Solution):
 
 
 def _wanted(program: Program, count: int | None, settings: Settings) -> list[Extracted]:
-    sources = each_source(program.samples, whitened(program), settings)
-    first = next(sources)
-    sources, again = itertools.tee(sources)
-    found = list(itertools.islice(constant_sources(first, sources), count))
+    outputs, again = itertools.tee(each_source(program.samples, whitened(program), settings))
+    found = list(itertools.islice(constant_sources(outputs), count))
     if count is None:
         if not found:
-            warn_of_no_source(first.output)
+            warn_of_no_source(next(again).output)
         return found
-    others = (
-        source
-        for source in itertools.chain([first], again)
-        if not any(source is taken for taken in found)
-    )
+    others = (source for source in again if not any(source is taken for taken in found))
     found += list(itertools.islice(others, count - len(found)))
     if len(found) < count:
         raise InputError(
@@ -151,7 +145,7 @@ def _described(
     outputs /= np.sqrt(squared_norms(outputs.T) / outputs.shape[1])[:, None]
     signatures, left = fitted_signatures(samples, outputs)
     error_powers, error_axes = np.linalg.eigh(left / samples.shape[1])
-    directions = [(None, None)] * len(outputs) if array is None else locate(samples, outputs, array)
+    directions = [(None, None)] * len(outputs) if array is None else locate(signatures, left, array)
     described = []
     for index, solution in enumerate(solutions):
         warn_of_status(solution, settings.tolerance)

@@ -95,9 +95,10 @@ class Model(Value):
         settings = checked_settings("auto", tolerance, None)
         now = time.perf_counter()
         answer = read_answer(problem, settings.tolerance)
-        weights = self._weights(program, problem.extended_program(), answer, settings)
+        extended = problem.extended_program()
+        weights = self._weights(program, extended, answer, settings)
         if problem.has_added_constraints():
-            program = self._with_added_constraints(program, problem.extended_program())
+            program = self._with_added_constraints(program, extended)
         solution = self._solution(program, array, answer, weights, now, now)
         verdicts.warn_of_status(solution, settings.tolerance)
         self._judge(program, solution)

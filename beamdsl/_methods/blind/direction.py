@@ -28,13 +28,12 @@ def fitted_signatures(samples: Complex, outputs: Complex) -> tuple[Complex, Comp
     return signatures, left / samples.shape[1]
 
 
-def locate(samples: Complex, outputs: Complex, array: SensorArray) -> list[Direction]:
-    """Maximum-likelihood directions of known waveforms, which are rows of unit power.
+def locate(signatures: Complex, left: Complex, array: SensorArray) -> list[Direction]:
+    """Maximum-likelihood directions, from the `fitted_signatures` of outputs of unit power.
 
     A signature estimated from N samples holds a 1/√N share of each interferer, which may be far
     stronger. So it is matched to steering vectors after whitening by all that was not fitted.
     """
-    signatures, left = fitted_signatures(samples, outputs)
     directions = []
     for index, signature in enumerate(signatures):
         others = np.delete(signatures, index, axis=0)

@@ -1,12 +1,19 @@
 """Choose among the constant-modulus sources, as the constraints direct."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from beamdsl._arrays import SensorArray
 from beamdsl._checks import Complex
-from beamdsl._methods.blind.direction import angle_between, best_match, likeness, locate
+from beamdsl._methods.blind.direction import (
+    angle_between,
+    best_match,
+    fitted_signatures,
+    likeness,
+    locate,
+)
 from beamdsl._methods.blind.sources import Extracted, constant_sources
 from beamdsl._program.program import Program, squared_norms
 
@@ -19,7 +26,7 @@ def selected(
 ) -> Extracted:
     """The source that the constraints point to; with none to be found, the best output."""
     best = next(outputs)
-    later = constant_sources(best, outputs)
+    later = constant_sources(itertools.chain([best], outputs))
     first = next(later, None)
     if first is None:
         return best
@@ -61,7 +68,8 @@ def _nearest(
     sources = [first, *later]
     if array is None or len(sources) == 1:
         return max(sources, key=lambda source: likeness(samples @ source.output.conj(), target))
-    directions = locate(samples, np.array([source.output for source in sources]), array)
+    outputs = np.array([source.output for source in sources])
+    directions = locate(*fitted_signatures(samples, outputs), array)
     # Within the main lobe compare responses, which grating lobes cannot confuse. Beyond it they
     # rise and fall with the sidelobes, so compare angles.
     alike = [likeness(array.steering(*direction), target) for direction in directions]

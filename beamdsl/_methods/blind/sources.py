@@ -1,6 +1,5 @@
 """Find every constant-modulus source, by nulling each and looking again."""
 
-import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -41,13 +40,13 @@ def _extracted(white: Whitened, found: Found, answer: Answer, space: Whitened) -
     return Extracted(answer, weights, output, *verdicts, noise_share(white, found), basis)
 
 
-def constant_sources(first: Extracted, later: Iterator[Extracted]) -> Iterator[Extracted]:
+def constant_sources(outputs: Iterator[Extracted]) -> Iterator[Extracted]:
     """The outputs that have a constant modulus.
 
     Strong QAM is steadier than a weak constant modulus, and comes out first. So the search goes
     on until only Gaussian signals are left.
     """
-    for source in itertools.chain([first], later):
+    for source in outputs:
         if not source.stands_out:
             return
         if source.is_constant_modulus:

@@ -131,5 +131,4 @@ class Follower:
                 yield solution
 
     def _sources(self, samples: Complex, white: Whitened, lock: _Lock) -> Iterator[Extracted]:
-        sources = each_source(samples, white, self._settings, lock.solution._factor)
-        return constant_sources(next(sources), sources)
+        return constant_sources(each_source(samples, white, self._settings, lock.solution._factor))

@@ -137,7 +137,7 @@ class LiftedProblem(picos.Problem):
         built = self._built(extension)
         term = built.refined if isinstance(built, picos.expressions.Expression) else None
         if isinstance(term, picos.expressions.ComplexAffineExpression):
-            term = term.real  # Rounding leaves a trace of an imaginary part in tr(W).
+            term = term.real  # Rounding leaves a trace of an imaginary part in aᴴWa.
         if term is None or not term.scalar or not term.convex:
             raise InputError(
                 f"{extension.name} must give a convex, scalar PICOS expression, not {built!r}."
