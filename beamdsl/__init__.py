@@ -101,6 +101,13 @@ _LAZY = {
     "diagnose": "_recordings",
     "load_recording": "_recordings",
     "remove_dc": "_recordings",
+    "select_band": "_recordings.bands",
+    "survey": "_recordings.bands",
+    "BER": "_sweep",
+    "EVM": "_sweep",
+    "Recorded": "_sweep",
+    "GMSK": "_scenes",
+    "Tracker": "_methods.tracking",
 }
 
 

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from beamdsl._cli.sweep import add_run_arguments, run_file
-from beamdsl._files import replacing
+from beamdsl._runtime.files import replacing
 
 _STARTER = '''\
 """A starter sweep. Edit it, then run: beamdsl sweep demo_sweep.py

@@ -8,7 +8,7 @@ import xarray as xr
 
 from beamdsl._cli.show import add_results_arguments
 from beamdsl._errors import InputError
-from beamdsl._files import real_path, replacing
+from beamdsl._runtime.files import real_path, replacing
 from beamdsl._sweep import load_results
 
 _SIGNATURE = {"Software": "beamdsl"}

@@ -10,7 +10,7 @@ from beamdsl._cli.plot import is_ours, save_overview
 from beamdsl._cli.show import print_summary
 from beamdsl._cli.spec_file import load_spec
 from beamdsl._errors import InputError, warn
-from beamdsl._files import real_path
+from beamdsl._runtime.files import real_path
 from beamdsl._sweep import Sweep
 
 

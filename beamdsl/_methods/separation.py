@@ -17,9 +17,9 @@ from beamdsl._methods.blind.sources import Extracted, constant_sources, each_sou
 from beamdsl._model.solution import Solution
 from beamdsl._model.verdicts import warn_of_status
 from beamdsl._program.program import Program, squared_norms
+from beamdsl._runtime.threads import one_blas_thread
 from beamdsl._samples import as_samples
 from beamdsl._solvers.choice import Settings, checked_settings
-from beamdsl._threads import one_blas_thread
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

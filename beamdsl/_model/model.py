@@ -15,12 +15,12 @@ from beamdsl._model.beam import dispersion_of
 from beamdsl._model.solution import Solution
 from beamdsl._model.weights import normalised, rank_one, unmet_bounds, with_magnitudes
 from beamdsl._program.program import Answer, Program
+from beamdsl._runtime.threads import one_blas_thread
 from beamdsl._samples import as_samples
 from beamdsl._solvers.choice import Settings, checked_settings, solve_program
 from beamdsl._specs.base import Constraint, Objective, as_objective, flatten
 from beamdsl._specs.draft import Draft
 from beamdsl._specs.objectives import ConstantModulus, TraceNorm
-from beamdsl._threads import one_blas_thread
 from beamdsl._value import Value
 
 
@@ -78,7 +78,7 @@ class Model(Value):
 
         `problem.W` is the lifted matrix. Once it is solved, `from_picos` gives the `Solution`.
         """
-        from beamdsl._solvers.general import LiftedProblem
+        from beamdsl._solvers.picos import LiftedProblem
 
         program = self._lower(as_samples(x, array), array)
         problem = LiftedProblem(self._convex_program(program, array))
@@ -87,7 +87,7 @@ class Model(Value):
 
     def from_picos(self, problem: Any, *, tolerance: float = 1e-6) -> Solution:
         """The `Solution` in a problem that `to_picos` made and that you have solved."""
-        from beamdsl._solvers.general import read_answer
+        from beamdsl._solvers.picos import read_answer
 
         if not hasattr(problem, "_origin") or problem._origin[0] != self:
             raise InputError("from_picos needs the problem that this model's to_picos returned.")

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from beamdsl._checks import Complex
-from beamdsl._lapack import lapack
 from beamdsl._program.conditioning import condition
 from beamdsl._program.program import Program
+from beamdsl._runtime.lapack import lapack
 
 _MASK_SLACK = 10 ** (0.1 / 10)
 _MAGNITUDE_SLACK = 1e-6

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from beamdsl._checks import Complex
-from beamdsl._lapack import blas, lapack
 from beamdsl._program.covariance import ROUNDING, covariance, covariance_root
 from beamdsl._program.program import Program, squared_norms
+from beamdsl._runtime.lapack import blas, lapack
 
 _WORST_CONDITION = 1e12
 

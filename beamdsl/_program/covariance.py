@@ -3,7 +3,7 @@
 import numpy as np
 
 from beamdsl._checks import Complex, Real
-from beamdsl._lapack import blas, lapack
+from beamdsl._runtime.lapack import blas, lapack
 
 # Amplitudes below this share of the largest are rounding error.
 ROUNDING = 1e-13

@@ -7,8 +7,8 @@ import numpy as np
 
 from beamdsl._checks import Complex
 from beamdsl._errors import InfeasibleError
-from beamdsl._lapack import lapack
 from beamdsl._program.program import squared_norms
+from beamdsl._runtime.lapack import lapack
 
 _DEPENDENT = 1e-12
 _GAIN_ERROR = 2e-10

@@ -11,8 +11,6 @@ import xarray as xr
 
 from beamdsl._checks import MAX_SENSORS, real_number, whole_number
 from beamdsl._errors import InputError, warn
-from beamdsl._files import PathLike
-from beamdsl._memory import memory_bytes
 from beamdsl._recordings.formats import format_name, format_of, open_stream
 from beamdsl._recordings.request import (
     Request,
@@ -23,6 +21,8 @@ from beamdsl._recordings.request import (
     variable_names,
 )
 from beamdsl._recordings.stream import Stream, side_by_side
+from beamdsl._runtime.files import PathLike
+from beamdsl._runtime.memory import memory_bytes
 
 # More than this (2 GiB as complex128) is read only when `count` asks for it.
 _MOST_VALUES_UNASKED = 1 << 27

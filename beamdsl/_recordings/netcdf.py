@@ -9,12 +9,12 @@ import netCDF4
 import numpy as np
 
 from beamdsl._errors import InputError
-from beamdsl._files import check_netcdf_path
 from beamdsl._recordings.binary import Key
 from beamdsl._recordings.hdf5_heaps import check_heaps
 from beamdsl._recordings.request import Request
 from beamdsl._recordings.stream import Stream, Values
 from beamdsl._recordings.variables import Variable, holds_numbers, samples_among
+from beamdsl._runtime.files import check_netcdf_path
 
 
 def open_netcdf(path: Path, request: Request) -> Stream:

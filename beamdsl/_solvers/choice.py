@@ -49,7 +49,7 @@ def solve_program(program: Program, settings: Settings, start: Complex | None = 
             return answer
         answers.append(answer)
 
-    from beamdsl._solvers.general import solve_with_picos
+    from beamdsl._solvers.picos import solve_with_picos
 
     if solver != "auto":
         return solve_with_picos(program, solver, tolerance, max_iterations)

@@ -8,7 +8,13 @@ from pathlib import Path
 import filelock
 
 from beamdsl._errors import InputError
-from beamdsl._files import PathLike, cannot_write, check_writable, real_path, remove_leftovers
+from beamdsl._runtime.files import (
+    PathLike,
+    cannot_write,
+    check_writable,
+    real_path,
+    remove_leftovers,
+)
 
 
 @contextlib.contextmanager

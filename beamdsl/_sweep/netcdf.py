@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from beamdsl._errors import InputError
-from beamdsl._files import (
+from beamdsl._runtime.files import (
     PathLike,
     cannot_write,
     check_netcdf_path,
@@ -17,7 +17,7 @@ from beamdsl._files import (
     real_path,
     replacing,
 )
-from beamdsl._memory import memory_bytes
+from beamdsl._runtime.memory import memory_bytes
 from beamdsl._sweep.encoding import decode, encode
 from beamdsl._sweep.journal import journal_path, read_journal
 from beamdsl._sweep.lock import sole_writer

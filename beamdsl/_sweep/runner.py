@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from beamdsl._errors import InputError, warn
-from beamdsl._files import PathLike
+from beamdsl._runtime.files import PathLike
 from beamdsl._sweep import netcdf, table
 from beamdsl._sweep.definition import Definition
 from beamdsl._sweep.grid import point_text

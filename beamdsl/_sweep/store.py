@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 from numpy.typing import NDArray
 
-from beamdsl._files import cannot_write
+from beamdsl._runtime.files import cannot_write
 from beamdsl._sweep.batch import Values
 from beamdsl._sweep.journal import Journal, journal_path
 from beamdsl._sweep.netcdf import write

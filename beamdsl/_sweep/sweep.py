@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from beamdsl._files import PathLike
+from beamdsl._runtime.files import PathLike
 from beamdsl._sweep import runner
 from beamdsl._sweep.grid import values_text
 from beamdsl._sweep.plan import Plan, make_plan

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from beamdsl._errors import InputError, warn
-from beamdsl._memory import memory_bytes
+from beamdsl._runtime.memory import memory_bytes
 from beamdsl._sweep import layout
 from beamdsl._sweep.batch import Values
 from beamdsl._sweep.plan import Plan

@@ -12,7 +12,7 @@ PANELS = [f"paper_{figure}{panel}.png" for figure in "123" for panel in "abc"]
 @pytest.fixture
 def command(project, monkeypatch):
     def call(*arguments):
-        script = str(project / "sweeps" / "paper_figures.py")
+        script = str(project / "sweeps" / "figures" / "paper.py")
         monkeypatch.setattr(sys, "argv", [script, "--quick", *map(str, arguments)])
         runpy.run_path(script, run_name="__main__")
 

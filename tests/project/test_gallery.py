@@ -11,7 +11,7 @@ import pytest
 import beamdsl as bd
 
 PROJECT = Path(__file__).resolve().parents[2]
-BENCHMARKS = sorted(PROJECT.glob("sweeps/benchmark_*.py"))
+BENCHMARKS = sorted(PROJECT.glob("sweeps/benchmarks/*.py"))
 # The paper's files are run by the tests of its one command.
 SWEEPS = sorted(
     set(PROJECT.glob("sweeps/*.py")) - {*BENCHMARKS, *PROJECT.glob("sweeps/paper_*.py")}
@@ -44,7 +44,7 @@ def test_sweep(path):
 
 @pytest.mark.parametrize("path", BENCHMARKS, ids=lambda path: path.name)
 def test_benchmark(path, tmp_path):
-    if path.stem == "benchmark_solvers":
+    if path.stem == "solvers":
         pytest.importorskip("cvxpy", reason="the [bench] extra is not installed")
     command = [sys.executable, "-X", "utf8", path, "--quick"]
     printed = subprocess.check_output(command, cwd=tmp_path, encoding="utf-8")

@@ -9,14 +9,15 @@ from beamdsl._cli.main import main
 
 # A module may import from earlier layers, but not from later ones or from others in its own.
 LAYERS = [
-    {"_errors", "_value", "_lapack", "_threads", "_memory"},
-    {"_checks", "_files"},
-    {"_arrays", "_compiled"},
+    {"_errors", "_value"},
+    {"_checks", "_runtime"},
+    {"_arrays"},
     {"_samples", "_program"},
     {"_specs", "_solvers"},
     {"_model"},
     {"_methods"},
     {"_scenes", "_recordings"},
+    {"_results"},
     {"_sweep"},
     {"plot"},
     {"_cli"},

@@ -9,7 +9,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import beamdsl as bd
-from beamdsl._files import replacing
+from beamdsl._runtime.files import replacing
 
 LABELS = st.text(st.characters(codec="utf-8", exclude_characters="\0"), max_size=6)
 

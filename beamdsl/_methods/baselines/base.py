@@ -12,8 +12,8 @@ from beamdsl._model.beam import Beam, dispersion_of
 from beamdsl._model.weights import normalised
 from beamdsl._program.covariance import spectrum
 from beamdsl._program.program import Misfit, Program
+from beamdsl._runtime.threads import one_blas_thread
 from beamdsl._samples import as_samples
-from beamdsl._threads import one_blas_thread
 from beamdsl._value import Value
 
 # A power below this share of the total is silence, or the rounding error of single precision.

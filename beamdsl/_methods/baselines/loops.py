@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from beamdsl._checks import Complex, Real
-from beamdsl._compiled import kernel
+from beamdsl._runtime.compiled import kernel
 
 # No direction is forgotten below this share of the best-known one's amplitude.
 _LEAST_MEMORY = 1e-5

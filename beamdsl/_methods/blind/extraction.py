@@ -3,11 +3,11 @@
 import numpy as np
 
 from beamdsl._checks import Complex
-from beamdsl._lapack import lapack
 from beamdsl._methods.blind.envelope import Found, is_constant_modulus
 from beamdsl._methods.blind.whitening import Whitened
 from beamdsl._model.beam import GAUSSIAN_DISPERSION
 from beamdsl._program.program import Answer, Misfit, Program
+from beamdsl._runtime.lapack import lapack
 from beamdsl._solvers.choice import Settings, solve_program
 
 UNIT_MODULUS = Misfit(spread=1.0, level=1.0, target=1.0)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from beamdsl._checks import Complex, Real
-from beamdsl._compiled import kernel
+from beamdsl._runtime.compiled import kernel
 
 # Near a source, the plain iteration only halves its error. Taking this share of w away from each
 # step keeps the fixed points and speeds it up; any share under a half is stable.

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from beamdsl._checks import Complex, Real
-from beamdsl._lapack import lapack
 from beamdsl._program.covariance import covariance, description_lengths, spectrum
+from beamdsl._runtime.lapack import lapack
 
 
 class Whitened(NamedTuple):

@@ -11,9 +11,9 @@ from beamdsl._checks import whole_number
 from beamdsl._errors import InputError, warn
 from beamdsl._methods.tracking.follower import Follower
 from beamdsl._model.model import ConfiguredModel, Model
+from beamdsl._runtime.threads import one_blas_thread
 from beamdsl._samples import as_samples, check_finite, sample_matrix, sensors_first
 from beamdsl._solvers.choice import Settings
-from beamdsl._threads import one_blas_thread
 
 if TYPE_CHECKING:
     import xarray

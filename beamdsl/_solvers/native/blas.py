@@ -12,7 +12,7 @@ from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
 from beamdsl._checks import Complex, Real
-from beamdsl._compiled import inner
+from beamdsl._runtime.compiled import inner
 
 PLAIN, TRANSPOSED = np.uint8(ord("N")), np.uint8(ord("T"))
 

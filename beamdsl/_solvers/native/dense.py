@@ -3,7 +3,7 @@
 import math
 
 from beamdsl._checks import Complex
-from beamdsl._compiled import inner
+from beamdsl._runtime.compiled import inner
 
 
 @inner

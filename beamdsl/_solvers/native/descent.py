@@ -3,8 +3,8 @@
 import numpy as np
 
 from beamdsl._checks import Complex, Real
-from beamdsl._compiled import inner, plain_int
 from beamdsl._program.program import Misfit
+from beamdsl._runtime.compiled import inner, plain_int
 from beamdsl._solvers.native.blas import add, assign, inner_product
 from beamdsl._solvers.native.dense import solve
 from beamdsl._solvers.native.misfit import evaluate, exact_step

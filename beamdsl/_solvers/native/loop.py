@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from beamdsl._checks import Complex, Real
-from beamdsl._compiled import inner, kernel, plain_int
 from beamdsl._program.program import Misfit
+from beamdsl._runtime.compiled import inner, kernel, plain_int
 from beamdsl._solvers.native.blas import assign, multiply
 from beamdsl._solvers.native.dense import add_outer, cholesky, shifted_cholesky
 from beamdsl._solvers.native.descent import descend

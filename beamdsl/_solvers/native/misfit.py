@@ -3,8 +3,8 @@
 import math
 
 from beamdsl._checks import Real
-from beamdsl._compiled import inner
 from beamdsl._program.program import Misfit
+from beamdsl._runtime.compiled import inner
 
 
 @inner

@@ -9,7 +9,7 @@ BLAS counts by columns, so it sees each of these matrices transposed.
 import numpy as np
 
 from beamdsl._checks import Complex, Real
-from beamdsl._compiled import inner
+from beamdsl._runtime.compiled import inner
 from beamdsl._solvers.native.blas import PLAIN, TRANSPOSED, ddot, dgemm
 
 _WIDEST_TILE = 360

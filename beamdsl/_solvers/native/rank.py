@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from beamdsl._checks import Complex
-from beamdsl._compiled import inner
+from beamdsl._runtime.compiled import inner
 from beamdsl._solvers.native.blas import assign, inner_product, multiply, zrot
 from beamdsl._solvers.native.dense import add_outer, dot, shifted_cholesky, solve
 

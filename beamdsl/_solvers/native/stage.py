@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from beamdsl._checks import Complex, Real
-from beamdsl._lapack import lapack
 from beamdsl._program.conditioning import condition
 from beamdsl._program.program import Program
+from beamdsl._runtime.lapack import lapack
 from beamdsl._solvers.native.loop import minimise
 
 _NO_OFFSETS = np.empty(0)

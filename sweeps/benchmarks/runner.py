@@ -1,4 +1,4 @@
-"""Measure the sweep runner itself. Run: python sweeps/benchmark_runner.py [--quick]"""
+"""Measure the sweep runner itself. Run: python sweeps/benchmarks/runner.py [--quick]"""
 
 import argparse
 import os

@@ -2,44 +2,19 @@
 
 import contextlib
 import math
-import warnings
 
 import numpy as np
-import picos
 
 from beamdsl._checks import Complex
 from beamdsl._errors import InfeasibleError, InputError, SolverError
 from beamdsl._program.program import Answer, Bounds, Misfit, Program
 from beamdsl._solvers.availability import require
-from beamdsl._solvers.general.problem import LiftedProblem
+from beamdsl._solvers.picos.interfaces import report, run
+from beamdsl._solvers.picos.problem import LiftedProblem
 
 _DEFAULT_ITERATIONS = 150
 _BETWEEN_GRID_POINTS = 10 ** (0.05 / 10)
 _MOST_SOLVES = 6
-
-
-def _report(problem: LiftedProblem) -> tuple[float, int]:
-    """The distance to the solver's own dual bound, with its infeasibility; and its iterations."""
-    solution = problem.last_solution
-    info = solution.info or {}
-    if result := info.get("qics_info"):
-        primal, dual, iterations = result["p_obj"], result["d_obj"], result["num_iter"]
-        residuals = [result["p_feas"], result["d_feas"]]
-    elif result := info.get("cvxopt_sol"):
-        primal, dual = result["primal objective"], result["dual objective"]
-        residuals = [result["primal infeasibility"], result["dual infeasibility"]]
-        iterations = result["iterations"]
-    elif solution.solver == "mosek" and solution.primalStatus == solution.dualStatus == "optimal":
-        import mosek
-
-        task = problem.strategy.solver.internal_problem()
-        primal, dual = task.getprimalobj(mosek.soltype.itr), task.getdualobj(mosek.soltype.itr)
-        residuals, iterations = [0.0], task.getintinf(mosek.iinfitem.intpnt_iter)
-    else:
-        return math.inf, 0
-    if primal is None or dual is None or None in residuals:
-        return math.inf, iterations
-    return abs(primal - dual) + max(residuals) * max(abs(primal), abs(dual)), iterations
 
 
 def _beyond_resolution(program: Program, factor: Complex, objective: float) -> bool:
@@ -78,7 +53,7 @@ def read_answer(problem: LiftedProblem, tolerance: float) -> Answer:
     if problem.objective.function is problem.own_objective:
         objective = program.objective(factor)
         objective += sum(weight * term.value for weight, term in problem.extra_terms)
-    distance, iterations = _report(problem)
+    distance, iterations = report(problem)
     bound = reached - distance * problem.unit
     if _beyond_resolution(program, factor, objective):
         bound = -math.inf
@@ -89,28 +64,6 @@ def read_answer(problem: LiftedProblem, tolerance: float) -> Answer:
         gap = math.inf
     status = "optimal" if gap <= tolerance else "unproven"
     return Answer(factor, objective, gap, status, solution.solver.lower(), iterations)
-
-
-def _run(problem: LiftedProblem, solver: str, accuracy: float, iterations: int) -> None:
-    # Solvers overflow harmlessly on their way out of a hard problem; the gap tells the story.
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        try:
-            problem.solve(
-                solver=solver,
-                primals=None,
-                duals=False,
-                max_iterations=iterations,
-                abs_ipm_opt_tol=accuracy,
-                rel_ipm_opt_tol=accuracy,
-                rel_prim_fsb_tol=accuracy,
-                rel_dual_fsb_tol=accuracy,
-            )
-        except (ArithmeticError, ValueError, picos.SolutionFailure) as error:
-            raise SolverError(
-                f"{solver} broke down ({type(error).__name__}: {error}). Try another solver, "
-                "or ease a constraint that can only just be met."
-            ) from error
 
 
 def _with_violations(bounds: Bounds, answer: Answer) -> Bounds:
@@ -153,7 +106,7 @@ def _refuse_if_infeasible(program: Program) -> None:
         for solver in ("cvxopt", "qics"):
             with contextlib.suppress(SolverError):
                 problem = LiftedProblem(bare, None)
-                _run(problem, solver, 1e-7, _DEFAULT_ITERATIONS)
+                run(problem, solver, 1e-7, _DEFAULT_ITERATIONS)
                 if read_answer(problem, 1e-3).status == "optimal":
                     return
 
@@ -164,7 +117,7 @@ def _solve(program: Program, solver: str, tolerance: float, limit: int) -> Answe
     for attempt in range(_MOST_SOLVES):
         problem = LiftedProblem(program, unit)
         try:
-            _run(problem, solver, accuracy, limit)
+            run(problem, solver, accuracy, limit)
             answer = read_answer(problem, tolerance)
         except (SolverError, InfeasibleError) as error:
             if best is not None:

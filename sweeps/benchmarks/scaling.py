@@ -10,7 +10,7 @@ import tracemalloc
 from collections.abc import Callable
 
 import numpy as np
-from benchmark_solvers import SIZES, experiment_1
+from solvers import SIZES, experiment_1
 from threadpoolctl import threadpool_limits
 
 import beamdsl as bd

@@ -1,6 +1,6 @@
 """Run the experiments of Adler and Wax, draw their nine panels, and print their numbers.
 
-Run: python sweeps/paper_figures.py
+Run: python sweeps/figures/paper.py
 """
 
 import argparse
@@ -20,7 +20,7 @@ from PIL import Image
 
 import beamdsl as bd
 
-HERE = Path(__file__).resolve().parent
+SWEEPS = Path(__file__).resolve().parents[1]
 
 Panel = Callable[[str], Axes]  # From a panel's name, such as "1a", to the axes to draw it on.
 Tables = Iterator[tuple[str, xr.Dataset | xr.DataArray]]
@@ -159,7 +159,7 @@ def table_text(data: xr.Dataset | xr.DataArray) -> str:
 
 
 def load_sweep(name: str, quick: bool) -> bd.Sweep:
-    sweep = runpy.run_path(str(HERE / f"{name}.py"))["sweep"]
+    sweep = runpy.run_path(str(SWEEPS / f"{name}.py"))["sweep"]
     if not quick:
         return sweep
     smaller = {"sensors": [6, 8]} if "sensors" in sweep.over else {}
@@ -201,7 +201,7 @@ def reproduce(name: str, options: argparse.Namespace) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add = parser.add_argument
-    add("--output", type=Path, default=HERE.parent / "results", help="folder (default: results/)")
+    add("--output", type=Path, default=SWEEPS.parent / "results", help="folder (default: results/)")
     add("--figures", type=Path, help="another folder for the panels, such as docs/figures")
     add("--only", type=int, nargs="+", choices=range(1, 8), metavar="N", help="experiments, 1 to 7")
     add("--workers", type=int, default=2, help="processes (default: 2; -1 for one on each core)")

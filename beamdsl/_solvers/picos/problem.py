@@ -9,9 +9,9 @@ import picos
 from beamdsl._checks import Complex, Real
 from beamdsl._errors import InfeasibleError, InputError, SolverError
 from beamdsl._program.program import Extension, Program
-from beamdsl._solvers.general.raw_constraints import is_broken, well_scaled
-from beamdsl._solvers.general.rows import bound_rows, independent, misfit_rows, total_row
-from beamdsl._solvers.general.scaling import scaled_basis
+from beamdsl._solvers.picos.raw_constraints import is_broken, well_scaled
+from beamdsl._solvers.picos.rows import bound_rows, independent, misfit_rows, total_row
+from beamdsl._solvers.picos.scaling import scaled_basis
 
 _LARGEST_DIMENSION = 128
 

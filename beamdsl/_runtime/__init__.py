@@ -1,0 +1,1 @@
+"""What the machine provides: threads, files, memory, LAPACK and the compiler."""

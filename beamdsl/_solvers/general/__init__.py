@@ -1,6 +1,0 @@
-"""General-purpose solvers, through PICOS."""
-
-from beamdsl._solvers.general.problem import LiftedProblem
-from beamdsl._solvers.general.run import read_answer, solve_with_picos
-
-__all__ = ["LiftedProblem", "read_answer", "solve_with_picos"]
