@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import numpy as np
@@ -19,10 +20,11 @@ def project():
 
 @pytest.fixture(scope="session")
 def recordings():
-    folder = PROJECT.parent / "shared" / "recordings"
-    if not folder.is_dir():
-        pytest.skip("the real recordings are not in ../shared/recordings (they have no licence)")
-    return folder
+    folder = os.environ.get("BEAMDSL_RECORDINGS")
+    if not folder:
+        pytest.skip("BEAMDSL_RECORDINGS does not name a folder of real recordings")
+    assert Path(folder).is_dir(), f"BEAMDSL_RECORDINGS names {folder}, which is not a folder"
+    return Path(folder).resolve()
 
 
 @pytest.fixture(scope="session")

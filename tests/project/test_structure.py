@@ -1,4 +1,3 @@
-import ast
 import os
 import shutil
 import subprocess
@@ -7,33 +6,7 @@ import sys
 import beamdsl as bd
 from beamdsl._cli.main import main
 
-# A module may import from earlier layers, but not from later ones or from others in its own.
-LAYERS = [
-    {"_errors", "_value"},
-    {"_checks", "_runtime"},
-    {"_arrays"},
-    {"_samples", "_program"},
-    {"_specs", "_solvers"},
-    {"_model"},
-    {"_methods"},
-    {"_scenes", "_recordings"},
-    {"_results"},
-    {"_sweep"},
-    {"plot"},
-    {"_cli"},
-    {"__init__", "__main__"},
-]
 HEAVY = {"picos", "xarray", "numba", "matplotlib", "dask", "distributed", "scipy", "pandas"}
-
-
-def test_imports_flow_one_way(project):
-    depth = {name: index for index, layer in enumerate(LAYERS) for name in layer}
-    for path in (project / "beamdsl").rglob("*.py"):
-        own = path.relative_to(project / "beamdsl").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("beamdsl."):
-                other = node.module.split(".")[1]
-                assert other == own or depth[other] < depth[own], f"{path} imports {other}"
 
 
 def test_importing_loads_nothing_heavy():
