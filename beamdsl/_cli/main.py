@@ -3,9 +3,11 @@
 import argparse
 import importlib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from beamdsl import __version__
@@ -37,6 +39,21 @@ def _parser(command: str | None) -> argparse.ArgumentParser:
     return parser
 
 
+def _parse(words: Sequence[str]) -> argparse.Namespace:
+    """Before Python 3.14, argparse takes -250e3 and -30,-60 for flags, unless a space leads."""
+    spaced = {f" {word}": word for word in words if re.match(r"-\.?\d", word)}
+
+    def as_typed(value: Any) -> Any:
+        if isinstance(value, list):
+            return [as_typed(each) for each in value]
+        if isinstance(value, Path) and str(value).startswith(" -"):
+            return next((Path(w) for key, w in spaced.items() if Path(key) == value), value)
+        return spaced.get(value, value) if isinstance(value, str) else value
+
+    parsed = _parser(words[0]).parse_args([f" {w}" if f" {w}" in spaced else w for w in words])
+    return argparse.Namespace(**{name: as_typed(value) for name, value in vars(parsed).items()})
+
+
 def _print_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
@@ -46,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A legacy console lacks the mathematical symbols.
             stream.reconfigure(errors="backslashreplace")
-    arguments = _parser(words[0]).parse_args(words)
+    arguments = _parse(words)
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = _print_warning

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
@@ -12,9 +12,9 @@ import numpy as np
 import xarray as xr
 
 import beamdsl as bd
+from beamdsl._cli import flags
 from beamdsl._cli.solve_files import WRITERS, refuse_overwriting, wanted_files
 from beamdsl._cli.solve_model import array_for, explained, model_for
-from beamdsl._cli.solve_options import add_arguments
 from beamdsl._cli.solve_result import Result, as_json, as_text
 from beamdsl._cli.spec_file import error_in
 from beamdsl._errors import BeamError, InputError, warn
@@ -24,12 +24,38 @@ from beamdsl._recordings import align_channels, diagnose, load_recording, remove
 from beamdsl._samples import check_finite
 from beamdsl._sweep.measure import weights_of
 
-__all__ = ["add_arguments", "run"]
+_EXAMPLES = """examples:
+  beamdsl solve capture.mat -o weights.nc --plot beam.png
+  beamdsl solve capture.sigmf --ula --look 20 --null -30 -60 --signal out.npy
+  beamdsl solve ch0.bin ch1.bin ch2.bin --format cu8 --count 100000 --remove-dc --align"""
 
-_READING_FLAGS = (
-    *("variable", "format", "start", "count", "sensor_axis", "interleaved", "iq"),
-    *("sample_rate", "frequency"),
-)
+
+def add_arguments(parser: ArgumentParser) -> None:
+    flags.set_help(parser, _EXAMPLES)
+    add = flags.add_model_flags(parser).add_argument
+    add("--all", action="store_true", help="find every constant-modulus source, strongest first")
+    add("--sources", type=flags.number, metavar="N", help="like --all, when their number is known")
+    _add_output_flags(parser.add_argument_group("what to write"))
+    reading = flags.add_reading_flags(parser)
+    flags.add_band_flag(reading)
+    flags.add_repair_flags(reading)
+
+
+def _add_output_flags(group: Any) -> None:
+    add = group.add_argument
+    add(
+        "-o", "--output", type=Path, metavar="FILE", help="the weights and diagnostics: .nc or .mat"
+    )
+    add("--signal", type=Path, metavar="FILE", help="the output y: .npy, .sigmf or .sigmf-meta")
+    add(
+        "--plot",
+        nargs="?",
+        const=True,
+        type=Path,
+        metavar="FILE",
+        help="a picture: .png, .pdf or .svg (default: a .png named after -o or the recording)",
+    )
+    add("--json", action="store_true", help="print the result as JSON, and nothing else")
 
 
 def run(arguments: Namespace) -> int:
@@ -50,6 +76,8 @@ def run(arguments: Namespace) -> int:
 
 def _result(arguments: Namespace, files: dict[str, Path]) -> Result:
     wants_all = arguments.all or arguments.sources is not None
+    if arguments.look and wants_all:
+        raise InputError("--look picks one source, but --all finds every one. Leave out either.")
     solutions: Sequence[Any]
     with _noting_warnings() as noted:
         model, settings = model_for(arguments)
@@ -60,6 +88,8 @@ def _result(arguments: Namespace, files: dict[str, Path]) -> Result:
         faults = diagnose(x)
         for fault in faults:
             warn(str(fault))
+        if arguments.band:
+            x = bd.select_band(x, *arguments.band)
         try:
             if wants_all:
                 settings.pop("max_iterations", None)
@@ -92,11 +122,7 @@ def _solve_with_method(method: Any, x: xr.DataArray, array: Any, file: Path) -> 
 
 
 def _read(arguments: Namespace) -> xr.DataArray:
-    x = load_recording(
-        arguments.recordings,
-        channels=",".join(arguments.channels) if arguments.channels else None,
-        **{name: getattr(arguments, name) for name in _READING_FLAGS},
-    )
+    x = load_recording(arguments.recordings, **flags.reading_options(arguments))
     if x.sizes["sensor"] == 1:
         raise InputError(
             f"Only one channel was read from {x.source}, and beamforming needs two or more. Give "

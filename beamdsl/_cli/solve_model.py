@@ -77,14 +77,21 @@ def model_for(arguments: Namespace) -> tuple[Any, dict[str, Any]]:
             settings[key] = getattr(arguments, key)
     constraints = _constraints(arguments)
     if isinstance(model, Model):
-        return model.subject_to(*constraints), settings
+        model = model.subject_to(*constraints)
+        if arguments.taps is None:
+            return model, settings
+        if len(arguments.taps) > 1:
+            raise InputError("--taps takes one count at most.")
+        return model.with_taps(*arguments.taps), settings
     if isinstance(model, type) or not hasattr(model, "solve"):
         raise InputError(
             f"`model` in {arguments.model} is a {type(model).__name__}, not a model. "
             "Write, for example, model = bd.blind()."
         )
-    if constraints or settings:
-        raise InputError(f"{model!r} in {arguments.model} takes no constraint or solver flags.")
+    if constraints or settings or arguments.taps is not None:
+        raise InputError(
+            f"{model!r} in {arguments.model} takes no flags for constraints, taps or the solver."
+        )
     return model, settings
 
 
@@ -92,8 +99,6 @@ def _constraints(arguments: Namespace) -> list[Any]:
     has_array = (arguments.ula, arguments.uca, arguments.array) != (None, None, None)
     if (arguments.look or arguments.null) and not has_array:
         raise InputError(f"--look and --null need the array's geometry. Add {_GEOMETRY_FLAGS}.")
-    if arguments.look and (arguments.all or arguments.sources is not None):
-        raise InputError("--look picks one source, but --all finds every one. Leave out either.")
     constraints: list[Any] = [bd.LookDirection(azimuth) for azimuth in arguments.look or ()]
     if arguments.null:
         constraints.append(bd.Nulls(*arguments.null))
