@@ -12,6 +12,7 @@ from typing import Any
 
 from beamdsl import __version__
 from beamdsl._errors import BeamError
+from beamdsl._runtime.console import SPELL_OUT
 
 # Each is a module here, with add_arguments(parser) and run(arguments) -> exit code.
 _COMMANDS = {
@@ -62,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv) or ["--help"]
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A legacy console lacks the mathematical symbols.
-            stream.reconfigure(errors="backslashreplace")
+            stream.reconfigure(errors=SPELL_OUT)
     arguments = _parse(words)
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
