@@ -23,7 +23,8 @@ from beamdsl._specs.raw import PicosConstraint, PicosTerm
 if _typing.TYPE_CHECKING:
     from beamdsl import plot
     from beamdsl._recordings import align_channels, diagnose, load_recording, remove_dc
-    from beamdsl._sweep import Sweep, load_results, save_results, summarize
+    from beamdsl._results import load_results, save_results, summarize
+    from beamdsl._sweep import Sweep
 
 __version__ = "0.1.0"
 
@@ -94,9 +95,9 @@ __all__ = [
 # These bring in heavy libraries, so they load on first use.
 _LAZY = {
     "Sweep": "_sweep",
-    "load_results": "_sweep",
-    "save_results": "_sweep",
-    "summarize": "_sweep",
+    "load_results": "_results",
+    "save_results": "_results",
+    "summarize": "_results",
     "align_channels": "_recordings",
     "diagnose": "_recordings",
     "load_recording": "_recordings",

@@ -6,12 +6,11 @@ from typing import Any
 
 import xarray as xr
 
+from beamdsl._cli.pictures import is_ours, new_figure, save_picture
 from beamdsl._cli.show import add_results_arguments
 from beamdsl._errors import InputError
-from beamdsl._runtime.files import real_path, replacing
-from beamdsl._sweep import load_results
-
-_SIGNATURE = {"Software": "beamdsl"}
+from beamdsl._results import load_results
+from beamdsl._runtime.files import real_path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,33 +27,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def is_ours(picture: Path) -> bool:
-    """Whether `picture` may be replaced unasked: it is not there, or it was drawn here."""
-    if not picture.is_file():
-        return not picture.exists()
-    with picture.open("rb") as content:
-        return b"Software\0beamdsl" in content.read(1024)
-
-
-def _new_figure() -> Any:
-    from matplotlib.figure import Figure
-
-    return Figure(layout="constrained")  # Without pyplot, no display is needed.
-
-
-def _save(figure: Any, picture: Path) -> None:
-    kind = picture.suffix.lower().removeprefix(".")
-    if kind not in figure.canvas.get_supported_filetypes():
-        raise InputError(f"Cannot tell what kind of picture {picture} is. End it in .png or .pdf.")
-    with replacing(picture) as temporary:
-        figure.savefig(temporary, dpi=150, **({"metadata": _SIGNATURE} if kind == "png" else {}))
-
-
 def save_overview(results: xr.Dataset, picture: Path, **options: Any) -> None:
     from beamdsl import plot
 
-    plot.overview(results, figure := _new_figure(), **options)
-    _save(figure, picture)
+    plot.overview(results, figure := new_figure(), **options)
+    save_picture(figure, picture)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -74,13 +51,13 @@ def run(arguments: argparse.Namespace) -> int:
     if variable is None:
         save_overview(results, picture, **options)
     else:
-        ax = _new_figure().add_subplot()
+        ax = new_figure().add_subplot()
         if variable == "pattern":
             plot.pattern(results, ax, average=arguments.average)
         elif variable == "eigenvalue_ratio":
             plot.eigenvalue_ratio(results, ax)
         else:
             plot.metric(results, variable, ax, **options)
-        _save(ax.figure, picture)
+        save_picture(ax.figure, picture)
     print(f"Picture: {picture}")
     return 0

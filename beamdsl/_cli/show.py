@@ -8,9 +8,10 @@ from pathlib import Path
 import xarray as xr
 
 from beamdsl._errors import InputError
-from beamdsl._sweep import load_results, summarize
-from beamdsl._sweep.layout import FAILED
-from beamdsl._sweep.summary_text import as_csv, label_text
+from beamdsl._results import load_results, summarize
+from beamdsl._results.schema import FAILED
+from beamdsl._results.summary_text import as_csv
+from beamdsl._results.text import label_text
 
 _MOST_MESSAGES = 3
 

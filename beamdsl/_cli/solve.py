@@ -21,8 +21,8 @@ from beamdsl._errors import BeamError, InputError, warn
 from beamdsl._model.beam import Beam, dispersion_of
 from beamdsl._model.model import Model
 from beamdsl._recordings import align_channels, diagnose, load_recording, remove_dc
+from beamdsl._results.beams import weights_of
 from beamdsl._samples import check_finite
-from beamdsl._sweep.measure import weights_of
 
 _EXAMPLES = """examples:
   beamdsl solve capture.mat -o weights.nc --plot beam.png

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from beamdsl import __version__
-from beamdsl._cli.plot import is_ours
+from beamdsl._cli.pictures import is_ours
 from beamdsl._cli.solve_result import FORMAT_VERSION, Result, as_dataset
 from beamdsl._errors import InputError
+from beamdsl._results import netcdf
 from beamdsl._runtime.files import check_writable, real_path, replacing
-from beamdsl._sweep import netcdf
 
 _SIGMF_PAIR = (".sigmf-meta", ".sigmf-data")
 _FLAGS = {"weights": "-o", "signal": "--signal", "plot": "--plot"}

@@ -13,7 +13,7 @@ import xarray as xr
 from beamdsl import __version__
 from beamdsl._arrays import SensorArray
 from beamdsl._recordings.faults import Fault
-from beamdsl._sweep.marks import constraint_marks
+from beamdsl._results.beams import constraint_marks
 
 FORMAT_VERSION = 1
 _DIAGNOSTICS = (

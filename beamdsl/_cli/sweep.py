@@ -6,7 +6,8 @@ import reprlib
 import sys
 from pathlib import Path
 
-from beamdsl._cli.plot import is_ours, save_overview
+from beamdsl._cli.pictures import is_ours
+from beamdsl._cli.plot import save_overview
 from beamdsl._cli.show import print_summary
 from beamdsl._cli.spec_file import load_spec
 from beamdsl._errors import InputError, warn

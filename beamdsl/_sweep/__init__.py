@@ -1,21 +1,16 @@
-"""Monte-Carlo sweeps: declare a grid, run it anywhere, keep the results safe, summarise them."""
+"""Monte-Carlo sweeps. The files here declare one; `execute` runs it, and `resume` goes on."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from beamdsl._sweep import old_pickles  # noqa: F401
+
 if TYPE_CHECKING:
-    from beamdsl._sweep.netcdf import load_results, save_results
-    from beamdsl._sweep.summary import summarize
     from beamdsl._sweep.sweep import Sweep
 
-__all__ = ["Sweep", "load_results", "save_results", "summarize"]
+__all__ = ["Sweep"]
 
-_HOMES = {
-    "Sweep": "sweep",
-    "summarize": "summary",
-    "load_results": "netcdf",
-    "save_results": "netcdf",
-}
+_HOMES = {"Sweep": "sweep"}
 
 
 def __getattr__(name: str) -> Any:

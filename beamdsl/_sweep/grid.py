@@ -5,7 +5,6 @@ import json
 import keyword
 import math
 import numbers
-import re
 import reprlib
 import unicodedata
 from collections.abc import Iterable, Mapping, Set
@@ -17,6 +16,7 @@ from numpy.typing import NDArray
 
 from beamdsl._checks import whole_number
 from beamdsl._errors import InputError
+from beamdsl._results.text import storable
 
 Label = bool | int | float | str
 Point = Mapping[str, Label]
@@ -27,7 +27,6 @@ _MAX_AXES = 24
 _MAX_AXIS_VALUES = 10**6
 _MAX_SAMPLES = 10**8
 _MAX_SOLVES = 10**8
-_UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 
 
 def check_name(kind: str, name: Any, taken: Set[str]) -> None:
@@ -47,13 +46,9 @@ def check_name(kind: str, name: Any, taken: Set[str]) -> None:
 
 
 def check_text(what: str, text: Any) -> str:
-    if not isinstance(text, str) or _UNSTORABLE.search(text):
+    if not isinstance(text, str) or storable(text) != text:
         raise InputError(f"{what} must be text that UTF-8 can hold, with no NUL, not {text!r}.")
     return str.__str__(text)
-
-
-def storable(text: str) -> str:
-    return _UNSTORABLE.sub("\ufffd", text)
 
 
 def as_label(name: str, value: Any) -> Label:

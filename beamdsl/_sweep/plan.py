@@ -9,9 +9,10 @@ import numpy as np
 
 from beamdsl._checks import Real, real_array, whole_number
 from beamdsl._errors import InputError
-from beamdsl._sweep import layout
+from beamdsl._results import schema
+from beamdsl._results.text import suggestion
+from beamdsl._sweep.binding import Binding, bind
 from beamdsl._sweep.grid import Grid, check_name, check_text, make_grid
-from beamdsl._sweep.recipe import Recipe, function_recipe, suggestion
 
 _FOR_SCENES = ("rng", "trial")
 _FOR_METHODS = ("x", "array", "scene", *_FOR_SCENES)
@@ -23,25 +24,25 @@ _UNITS_BY_ENDING = {"db": "dB", "deg": "degree", "seconds": "s", "samples": "1",
 class Plan:
     grid: Grid
     seed: int
-    scene: Recipe
-    methods: dict[str, Recipe]
-    metrics: dict[str, Recipe]
+    scene: Binding
+    methods: dict[str, Binding]
+    metrics: dict[str, Binding]
     keep: tuple[str, ...]
     units: dict[str, str]
     azimuths: Real | None
 
     @property
-    def recipes(self) -> list[Recipe]:
+    def bindings(self) -> list[Binding]:
         return [self.scene, *self.methods.values(), *self.metrics.values()]
 
     def units_of(self, name: str) -> str | None:
         return self.units.get(name, _UNITS_BY_ENDING.get(name.rpartition("_")[2].lower()))
 
-    def columns(self) -> dict[str, layout.Column]:
-        columns = dict(layout.ALWAYS)
+    def columns(self) -> dict[str, schema.Column]:
+        columns = dict(schema.ALWAYS)
         for kept in self.keep:
-            columns |= layout.KEPT[kept]
-        return columns | {name: layout.Column(name, self.units_of(name)) for name in self.metrics}
+            columns |= schema.KEPT[kept]
+        return columns | {name: schema.Column(name, self.units_of(name)) for name in self.metrics}
 
 
 def is_scene(value: Any) -> bool:
@@ -53,32 +54,32 @@ def is_method(value: Any) -> bool:
     return not isinstance(value, type) and callable(getattr(value, "solve", None))
 
 
-def _scene_recipe(scene: Any, grid: Grid) -> Recipe:
+def _scene_binding(scene: Any, grid: Grid) -> Binding:
     if is_scene(scene):
-        return Recipe("the scene", scene)
+        return Binding("the scene", scene)
     if callable(scene):
-        return function_recipe("the scene", scene, grid.axes, _FOR_SCENES)
+        return bind("the scene", scene, grid.axes, _FOR_SCENES)
     raise InputError(
         f"scene must be a Scene, or a function that returns one, not {reprlib.repr(scene)}."
     )
 
 
-def _method_recipe(label: str, method: Any, grid: Grid) -> Recipe:
+def _method_binding(label: str, method: Any, grid: Grid) -> Binding:
     role = f"the method {label!r}"
     if is_method(method):
-        return Recipe(role, method)
+        return Binding(role, method)
     if callable(method):
-        return function_recipe(role, method, grid.axes, _FOR_METHODS)
+        return bind(role, method, grid.axes, _FOR_METHODS)
     raise InputError(
         f"The method {label!r} is {reprlib.repr(method)}. Give a model such as blind(), an object "
         "with solve(x, array), a function that returns one, or a function from x to weights."
     )
 
 
-def _metric_recipe(name: str, metric: Any, grid: Grid) -> Recipe:
+def _metric_binding(name: str, metric: Any, grid: Grid) -> Binding:
     if not callable(metric):
         raise InputError(f"The metric {name!r} must be a function, not {reprlib.repr(metric)}.")
-    return function_recipe(f"the metric {name!r}", metric, grid.axes, _FOR_METRICS)
+    return bind(f"the metric {name!r}", metric, grid.axes, _FOR_METRICS)
 
 
 def _mapping(name: str, value: Any, example: str) -> Mapping[Any, Any]:
@@ -90,12 +91,12 @@ def _mapping(name: str, value: Any, example: str) -> Mapping[Any, Any]:
 def _kept(keep: Any) -> tuple[str, ...]:
     names = list(keep) if np.iterable(keep) and not isinstance(keep, str) else [keep]
     for name in names:
-        if name not in list(layout.KEPT):
+        if name not in list(schema.KEPT):
             raise InputError(
                 f"keep takes 'weights' and 'pattern', not {reprlib.repr(name)}. "
                 "Record other numbers with metrics=."
             )
-    return tuple(name for name in layout.KEPT if name in names)
+    return tuple(name for name in schema.KEPT if name in names)
 
 
 def _pattern_azimuths(azimuths: Any, keep: tuple[str, ...]) -> Real | None:
@@ -110,8 +111,8 @@ def _pattern_azimuths(azimuths: Any, keep: tuple[str, ...]) -> Real | None:
 
 
 def _check_axes_are_used(plan: Plan) -> None:
-    used = {"samples", *(name for recipe in plan.recipes for name in recipe.axes)}
-    known = {"samples", *(name for recipe in plan.recipes for name in recipe.parameters)}
+    used = {"samples", *(name for binding in plan.bindings for name in binding.axes)}
+    known = {"samples", *(name for binding in plan.bindings for name in binding.parameters)}
     for name in plan.grid.axes:
         if name not in used:
             raise InputError(
@@ -129,7 +130,7 @@ def make_plan(declared: Any) -> Plan:
     metrics = _mapping("metrics", declared.metrics, "{'norm': lambda weights: ...}")
     units = _mapping("units", declared.units, "{'null': 'degree'}")
     keep = _kept(() if declared.keep is None else declared.keep)
-    taken = layout.taken_names(keep) | {"x", "rng", "self"}
+    taken = schema.taken_names(keep) | {"x", "rng", "self"}
     over = {} if declared.over is None else declared.over
     grid = make_grid(methods, over, declared.trials, taken)
     for name in metrics:
@@ -142,9 +143,9 @@ def make_plan(declared: Any) -> Plan:
     plan = Plan(
         grid=grid,
         seed=whole_number("seed", declared.seed, at_least=0, at_most=2**1024),
-        scene=_scene_recipe(declared.scene, grid),
-        methods={label: _method_recipe(label, each, grid) for label, each in methods.items()},
-        metrics={name: _metric_recipe(name, each, grid) for name, each in metrics.items()},
+        scene=_scene_binding(declared.scene, grid),
+        methods={label: _method_binding(label, each, grid) for label, each in methods.items()},
+        metrics={name: _metric_binding(name, each, grid) for name, each in metrics.items()},
         keep=keep,
         units={name: check_text(f"The units of {name}", text) for name, text in units.items()},
         azimuths=_pattern_azimuths(declared.azimuths, keep),

@@ -5,9 +5,9 @@ from typing import Any
 
 from beamdsl._checks import whole_number
 from beamdsl._errors import InputError
+from beamdsl._results.text import suggestion
 from beamdsl._sweep.grid import Point, as_label, point_text, values_text
 from beamdsl._sweep.plan import Plan
-from beamdsl._sweep.recipe import suggestion
 from beamdsl._sweep.trial import Trial
 
 
@@ -40,8 +40,8 @@ class Replay:
         """What the method of this label returns in this trial. Its errors are raised."""
         if label not in self._methods:
             raise InputError(f"The methods are {values_text(tuple(self._methods))}, not {label!r}.")
-        recipe = self._methods[label]
-        return self._trial.timed_solve(recipe, self._trial.method(recipe))[0]
+        binding = self._methods[label]
+        return self._trial.timed_solve(binding, self._trial.method(binding))[0]
 
     def __repr__(self) -> str:
         return f"Trial {self._index} at {point_text(self._trial.point)}: {self.scene}"

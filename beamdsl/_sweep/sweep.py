@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from beamdsl._runtime.files import PathLike
-from beamdsl._sweep import runner
+from beamdsl._sweep.execute.run import run_plan
 from beamdsl._sweep.grid import values_text
 from beamdsl._sweep.plan import Plan, make_plan
 from beamdsl._sweep.replay import Replay
@@ -66,7 +66,7 @@ class Sweep:
         A file that holds anything but this sweep is refused, unless `overwrite` starts afresh.
         Trials that failed stay so, unless `retry_failed`.
         """
-        return runner.run(
+        return run_plan(
             self._plan,
             path,
             workers=workers,

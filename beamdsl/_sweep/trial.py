@@ -11,9 +11,9 @@ import numpy as np
 
 from beamdsl._checks import Complex
 from beamdsl._errors import InputError
+from beamdsl._sweep.binding import Binding
 from beamdsl._sweep.grid import Point, point_key
 from beamdsl._sweep.plan import Plan, is_method, is_scene
-from beamdsl._sweep.recipe import Recipe
 from beamdsl._value import Value
 
 
@@ -45,8 +45,8 @@ class Trial:
 
     @cached_property
     def scene(self) -> Any:
-        recipe = self._plan.scene
-        scene = recipe.call(self.arguments(recipe, "scene"))
+        binding = self._plan.scene
+        scene = binding.call(self.arguments(binding, "scene"))
         if not is_scene(scene):
             raise InputError(f"The scene function returned {reprlib.repr(scene)}, not a Scene.")
         return scene
@@ -55,7 +55,7 @@ class Trial:
     def x(self) -> Complex:
         return self.scene.simulate(self.point["samples"], self.seed)
 
-    def arguments(self, recipe: Recipe, purpose: str, **known: Any) -> dict[str, Any]:
+    def arguments(self, binding: Binding, purpose: str, **known: Any) -> dict[str, Any]:
         def extra(name: str) -> Any:
             match name:
                 case "rng":
@@ -70,24 +70,24 @@ class Trial:
                     return self.scene.array
             return known[name]
 
-        return recipe.arguments(self.point, extra)
+        return binding.arguments(self.point, extra)
 
-    def method(self, recipe: Recipe) -> Any:
+    def method(self, binding: Binding) -> Any:
         """The object to call `solve` on, or None for a function that does the solving itself."""
-        if "x" in recipe.extras:
+        if "x" in binding.extras:
             return None
-        method = recipe.call(self.arguments(recipe, "method"))
+        method = binding.call(self.arguments(binding, "method"))
         if not is_method(method):
             raise InputError(
-                f"The function for {recipe.role} returned {reprlib.repr(method)}, which has no "
+                f"The function for {binding.role} returned {reprlib.repr(method)}, which has no "
                 "solve(x, array). To return weights instead, give it a parameter named x."
             )
         return method
 
-    def timed_solve(self, recipe: Recipe, method: Any) -> tuple[Any, float]:
+    def timed_solve(self, binding: Binding, method: Any) -> tuple[Any, float]:
         arguments: list[Any]
         if method is None:
-            solve, arguments = recipe.call, [self.arguments(recipe, "method")]
+            solve, arguments = binding.call, [self.arguments(binding, "method")]
         else:
             solve, arguments = _unused_copy(method).solve, [self.x.copy(), self.scene.array]
         start = time.perf_counter()

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from beamdsl._checks import numeric_array
 from beamdsl._errors import InputError
-from beamdsl._sweep.measure import weights_of
+from beamdsl._results.beams import weights_of
 
 _MOST_POINTS = 5000
 

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, NullLocator
 
 from beamdsl._errors import InputError
-from beamdsl._sweep.recipe import suggestion
-from beamdsl._sweep.summary import summarize, sweep_results
+from beamdsl._results.summary import summarize, sweep_results
+from beamdsl._results.text import suggestion
 from beamdsl.plot._series import lines, new_axes
 from beamdsl.plot._text import finish, literal, quantity
 

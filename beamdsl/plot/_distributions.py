@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from beamdsl._errors import InputError
-from beamdsl._sweep.summary import numeric_variable, sweep_results
+from beamdsl._results.summary import numeric_variable, sweep_results
 from beamdsl.plot._series import lines, new_axes
 from beamdsl.plot._text import finish
 

@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from beamdsl._sweep.summary import numeric_variable, sweep_results
+from beamdsl._results.summary import numeric_variable, sweep_results
 from beamdsl.plot._curves import natural_axis, sinr, timing
 from beamdsl.plot._pattern import pattern
 

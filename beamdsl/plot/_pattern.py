@@ -12,9 +12,8 @@ from numpy.typing import ArrayLike
 
 from beamdsl._checks import Real, real_array, real_number
 from beamdsl._errors import InputError
-from beamdsl._sweep import measure
-from beamdsl._sweep.marks import constraint_marks
-from beamdsl._sweep.summary import numeric_variable, summarize, sweep_results
+from beamdsl._results.beams import constraint_marks, gain_db, weights_of
+from beamdsl._results.summary import numeric_variable, summarize, sweep_results
 from beamdsl.plot._series import lines, new_axes
 from beamdsl.plot._text import finish, literal
 
@@ -38,7 +37,7 @@ def _of_solution(solution: Any, scene: Any, azimuths: ArrayLike | None) -> xr.Da
         exact = marks[:, 0][(lo <= marks[:, 0]) & (marks[:, 0] <= hi)]  # A null is very narrow.
         azimuths = np.append(np.linspace(lo, hi, _POINTS), exact)
     angles = np.unique(real_array("azimuths", azimuths))
-    gain = measure.gain_db(measure.weights_of(solution, array.sensors), array.steering(angles))
+    gain = gain_db(weights_of(solution, array.sensors), array.steering(angles))
     data = xr.Dataset({"pattern": ("azimuth", gain, {"units": "dB"})}, {"azimuth": angles})
     for name, column in zip(("from", "to", "db"), marks.T if marks.size else (), strict=False):
         data[f"constraint_{name}"] = "constraint_index", column

@@ -8,7 +8,8 @@ import xarray as xr
 from matplotlib import font_manager, rcParams
 from matplotlib.axes import Axes
 
-from beamdsl._sweep.summary_text import fixed_coordinates, label_text
+from beamdsl._results.summary_text import fixed_coordinates
+from beamdsl._results.text import label_text
 
 _MAX_LEGEND_ENTRIES = 24
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import beamdsl as bd
-from beamdsl._sweep.fingerprint import fingerprint
+from beamdsl._sweep.resume.fingerprint import fingerprint
 
 
 @pytest.fixture(scope="module")

@@ -124,7 +124,7 @@ def test_dask_outlives_a_worker(client, run, tmp_path, assert_same_numbers):
 
 def test_a_scheduler_that_does_not_answer_is_reported(run, path, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr("beamdsl._sweep.pools._CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("beamdsl._sweep.execute.pools._CONNECT_SECONDS", 0.3)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         with pytest.raises(bd.InputError, match="Cannot reach the Dask scheduler"):

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import beamdsl as bd
-from beamdsl._sweep.fingerprint import Fingerprinter, fingerprint
+from beamdsl._sweep.resume.fingerprint import Fingerprinter, fingerprint
 
 SOURCE = """
 import dataclasses, functools, logging, pathlib, threading
@@ -117,9 +117,8 @@ def test_layout_and_caches_are_not_edits(old, new):
 
 
 def test_fingerprints_are_the_same_in_other_processes(python):
-    script = (
-        SOURCE + "from beamdsl._sweep.fingerprint import fingerprint\nprint(fingerprint(target))"
-    )
+    imports = "from beamdsl._sweep.resume.fingerprint import fingerprint"
+    script = f"{SOURCE}{imports}\nprint(fingerprint(target))"
     printed = {python(script, PYTHONHASHSEED=seed).stdout.strip() for seed in "12"}
     assert printed == {fingerprint(defined(SOURCE)["target"])}
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import beamdsl as bd
-from beamdsl._sweep.summary_text import as_csv
+from beamdsl._results.summary_text import as_csv
 
 
 def results_of(**sinr_by_method):

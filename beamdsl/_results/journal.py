@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from beamdsl._sweep.batch import Values
+from beamdsl._results.schema import Values
 
 _SYNC_SECONDS = 2.0
 

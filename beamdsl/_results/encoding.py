@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from beamdsl._sweep.layout import MESSAGE_INDEX, MESSAGE_TEXT, STATUS_LETTER
+from beamdsl._results.schema import MESSAGE_INDEX, MESSAGE_TEXT, STATUS_LETTER
 
 _PACKED = {"zlib": True, "complevel": 1}
 _PART = "complex_part"

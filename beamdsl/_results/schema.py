@@ -4,6 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+
+Values = dict[str, NDArray[Any]]  # A row for each of some solves, by the variable's name.
+
+# The version of each kind of file that is written. Every earlier one is still read.
+NEWEST = {"sweep": 1, "solution": 2}
 
 PENDING = "pending"
 FAILED = "failed"
@@ -24,6 +30,8 @@ class Column:
     def attrs(self) -> dict[str, str]:
         return {"long_name": self.long_name, **({"units": self.units} if self.units else {})}
 
+
+AZIMUTH = Column("azimuth", "degree")
 
 ALWAYS = {
     "sinr_db": Column("output SINR", "dB"),

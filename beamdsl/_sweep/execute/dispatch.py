@@ -9,11 +9,11 @@ from concurrent.futures import Future
 import numpy as np
 
 from beamdsl._errors import BeamError
-from beamdsl._sweep.batch import Batch, stack_rows
+from beamdsl._results.schema import FAILED
+from beamdsl._sweep.execute.batch import Batch, stack_rows
+from beamdsl._sweep.execute.pools import Pool, lost_scheduler
 from beamdsl._sweep.grid import Cells
-from beamdsl._sweep.layout import FAILED
 from beamdsl._sweep.plan import Plan
-from beamdsl._sweep.pools import Pool, lost_scheduler
 
 _MAX_BATCH = 4096
 _DEATHS_TO_BLAME_A_CELL = 3

@@ -16,11 +16,11 @@ import cloudpickle
 
 from beamdsl._checks import whole_number
 from beamdsl._errors import BeamError, InputError
-from beamdsl._sweep.batch import Batch
-from beamdsl._sweep.fingerprint import Fingerprinter
+from beamdsl._sweep.execute.batch import Batch
+from beamdsl._sweep.execute.worker import Worker, run_remotely
 from beamdsl._sweep.grid import Cells
 from beamdsl._sweep.plan import Plan
-from beamdsl._sweep.worker import Worker, run_remotely
+from beamdsl._sweep.resume.fingerprint import Fingerprinter
 
 _MAX_WORKERS = 1024
 _CONNECT_SECONDS = 10
@@ -32,19 +32,19 @@ _ONE_THREAD = dict.fromkeys(
 def _pickled(plan: Plan) -> bytes:
     """The plan with the user's own modules inside it, since workers may not find those."""
     walker = Fingerprinter()
-    walker.digest([recipe.target for recipe in plan.recipes])
+    walker.digest([binding.target for binding in plan.bindings])
     names = walker.user_modules - cloudpickle.list_registry_pickle_by_value()
     with contextlib.suppress(Exception), contextlib.ExitStack() as registered:
         for name in names:
             cloudpickle.register_pickle_by_value(sys.modules[name])
             registered.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
         return cloudpickle.dumps(plan)
-    for recipe in plan.recipes:
+    for binding in plan.bindings:
         try:
-            cloudpickle.dumps(recipe)
+            cloudpickle.dumps(binding)
         except Exception as error:
             raise InputError(
-                f"Cannot send {recipe.role} to other processes: {error}. Make that object inside "
+                f"Cannot send {binding.role} to other processes: {error}. Make that object inside "
                 "the function that uses it, or run with one worker."
             ) from error
     return cloudpickle.dumps(plan)

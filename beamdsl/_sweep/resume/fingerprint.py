@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from beamdsl._sweep.bytecode import names_used, steps
+from beamdsl._sweep.resume.bytecode import names_used, steps
 from beamdsl._sweep.user_code import is_user_file, is_user_module
 
 _MAX_DEPTH = 150  # Well within Python's own limit on recursion.

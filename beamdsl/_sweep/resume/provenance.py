@@ -7,23 +7,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from beamdsl._sweep import layout
+from beamdsl._results import schema
 from beamdsl._sweep.grid import kind_of
-from beamdsl._sweep.identity import PYTHON, Identity, Record
 from beamdsl._sweep.plan import Plan
+from beamdsl._sweep.resume.changes import PYTHON, ChangeDetector, Record
 
 
 def _listed(names: Iterable[Any]) -> str:
     return ", ".join(sorted(map(str, names))) or "none"
 
 
-class Definition:
+class Provenance:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        self._scene = Identity(plan, plan.scene)
-        self._methods = {label: Identity(plan, each) for label, each in plan.methods.items()}
+        self._scene = ChangeDetector(plan, plan.scene)
+        self._methods = {label: ChangeDetector(plan, each) for label, each in plan.methods.items()}
         self._metrics = {
-            name: Identity(plan, each, is_metric=True) for name, each in plan.metrics.items()
+            name: ChangeDetector(plan, each, is_metric=True) for name, each in plan.metrics.items()
         }
         self._stored: Record = {"scene": None, "methods": {}, "metrics": {}}
         self._printed_methods: dict[str, str] = {}
@@ -78,7 +78,7 @@ class Definition:
                 record["methods"].pop(label, None)
             elif not method.matches(record["methods"][label]):
                 status = stored["status"].sel({"method": label})
-                if ((status != layout.FAILED) & (status != layout.PENDING)).any():
+                if ((status != schema.FAILED) & (status != schema.PENDING)).any():
                     return f"its method {label!r} is different{python}. A new label would keep both"
                 self.mended_methods.append(label)
                 del record["methods"][label]
@@ -87,11 +87,11 @@ class Definition:
     def attrs(self) -> dict[str, str]:
         stored = self._stored
 
-        def records(kind: str, identities: dict[str, Identity]) -> Record:
+        def records(kind: str, identities: dict[str, ChangeDetector]) -> Record:
             ours = {name: each.record(stored[kind].get(name)) for name, each in identities.items()}
             return stored[kind] | ours
 
-        def printed(identities: dict[str, Identity], earlier: dict[str, str]) -> str:
+        def printed(identities: dict[str, ChangeDetector], earlier: dict[str, str]) -> str:
             texts = earlier | {name: each.description for name, each in identities.items()}
             return json.dumps(texts, ensure_ascii=False)
 

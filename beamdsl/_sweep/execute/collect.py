@@ -8,15 +8,17 @@ import xarray as xr
 from tqdm import tqdm
 
 from beamdsl._errors import BeamError
-from beamdsl._sweep import netcdf, table
-from beamdsl._sweep.batch import Batch, stack_rows
-from beamdsl._sweep.definition import Definition
-from beamdsl._sweep.dispatch import Dispatcher
+from beamdsl._results import netcdf
+from beamdsl._results.rows import fill
+from beamdsl._results.schema import FAILED, PENDING
+from beamdsl._sweep.execute.batch import Batch, stack_rows
+from beamdsl._sweep.execute.checkpoints import Checkpoints
+from beamdsl._sweep.execute.dispatch import Dispatcher
+from beamdsl._sweep.execute.pools import Pool
 from beamdsl._sweep.grid import Cells, point_text
-from beamdsl._sweep.layout import FAILED, PENDING
 from beamdsl._sweep.plan import Plan
-from beamdsl._sweep.pools import Pool
-from beamdsl._sweep.store import Store
+from beamdsl._sweep.resume import merge
+from beamdsl._sweep.resume.provenance import Provenance
 
 _EARLY_SOLVES, _EARLY_TRIALS = 20, 3
 
@@ -34,15 +36,15 @@ def _progress_bar(total: int, missing: int, shown: bool) -> tqdm:
     )
 
 
-class Run:
+class Collector:
     """Fills the missing cells of `table`."""
 
-    def __init__(self, plan: Plan, definition: Definition, results: xr.Dataset) -> None:
-        self._plan, self._definition, self.table = plan, definition, results
-        self._positions = table.positions(plan.grid.coordinates(), results)
+    def __init__(self, plan: Plan, provenance: Provenance, results: xr.Dataset) -> None:
+        self._plan, self._provenance, self.table = plan, provenance, results
+        self._positions = merge.positions(plan.grid.coordinates(), results)
         self.used_global_random = False
-        results.attrs = {**netcdf.STAMP, **results.attrs, **definition.attrs()}
-        for label in definition.mended_methods:
+        results.attrs = {**netcdf.STAMP, **results.attrs, **provenance.attrs()}
+        for label in provenance.mended_methods:
             results["status"].loc[{"method": label}] = PENDING
             results["message"].loc[{"method": label}] = ""
 
@@ -68,22 +70,22 @@ class Run:
         return early[:0] if is_vouched_for else early
 
     def _shown(self) -> xr.Dataset:
-        return table.as_shown(self.table, self._plan)
+        return merge.as_shown(self.table, self._plan)
 
     def compute(self, cells: Cells, pool: Pool, path: Path | None, progress: bool) -> None:
-        store = None if path is None else Store(path)
+        store = None if path is None else Checkpoints(path)
         if store:
             store.checkpoint(self._shown())
         try:
             self._fill(cells, pool, store, progress)
         finally:
-            self.table.attrs |= self._definition.attrs()
+            self.table.attrs |= self._provenance.attrs()
             if store and (self.table["status"].values == PENDING).all():
                 store.discard()
             elif store:
                 store.finish(self._shown())
 
-    def _fill(self, cells: Cells, pool: Pool, store: Store | None, progress: bool) -> None:
+    def _fill(self, cells: Cells, pool: Pool, store: Checkpoints | None, progress: bool) -> None:
         counts = {"failed": 0, "warned": 0}
         early, early_failures, details = self._early_cells(cells), 0, ""
         with _progress_bar(self._plan.grid.size, len(cells), progress) as bar:
@@ -103,9 +105,9 @@ class Run:
                 if store and store.checkpoint_is_due:
                     store.checkpoint(self._shown())
 
-    def _record(self, batch: Batch, store: Store | None) -> None:
+    def _record(self, batch: Batch, store: Checkpoints | None) -> None:
         places = self._places(batch.cells)
-        self.table = table.fill(self.table, places, batch.values)
+        self.table = fill(self.table, places, batch.values)
         self.used_global_random |= batch.used_global_random
         for name, text in zip(("cpu", "versions"), batch.machine or (), strict=False):
             if text not in (lines := self.table.attrs.get(name, "").splitlines()):
@@ -119,7 +121,7 @@ class Run:
         places = self._places(cells)
         places = places[self.table["status"].values.flat[places] == FAILED]
         blanks = stack_rows(self._plan.columns(), [{}] * len(places))
-        self.table = table.fill(self.table, places, blanks)
+        self.table = fill(self.table, places, blanks)
         coordinates = self._plan.grid.coordinates().items()
         pairs = zip(coordinates, self._plan.grid.indices(early[:1]), strict=True)
         where = point_text({name: labels[at].item() for (name, labels), at in pairs})

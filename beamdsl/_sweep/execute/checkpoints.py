@@ -8,10 +8,10 @@ from typing import Any
 import xarray as xr
 from numpy.typing import NDArray
 
+from beamdsl._results.journal import Journal, journal_path
+from beamdsl._results.netcdf import write
 from beamdsl._runtime.files import cannot_write
-from beamdsl._sweep.batch import Values
-from beamdsl._sweep.journal import Journal, journal_path
-from beamdsl._sweep.netcdf import write
+from beamdsl._sweep.execute.batch import Values
 
 _CHECKPOINT_SECONDS = 5.0
 # Rewriting a large file every few seconds would be quadratic. Waiting this many times as long as
@@ -19,7 +19,7 @@ _CHECKPOINT_SECONDS = 5.0
 _WAIT_PER_WRITE = 30
 
 
-class Store:
+class Checkpoints:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._run = secrets.token_hex(8)

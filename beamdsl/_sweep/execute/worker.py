@@ -16,17 +16,18 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from beamdsl._errors import BeamError
-from beamdsl._sweep import measure
-from beamdsl._sweep.batch import Batch, stack_rows
-from beamdsl._sweep.grid import Cells, Point, storable
-from beamdsl._sweep.layout import FAILED
-from beamdsl._sweep.machine import describe_machine
-from beamdsl._sweep.marks import constraint_marks
+from beamdsl._results.beams import gain_db, mark_columns, weights_of
+from beamdsl._results.schema import FAILED
+from beamdsl._results.text import storable
+from beamdsl._sweep.binding import Binding
+from beamdsl._sweep.execute import measure
+from beamdsl._sweep.execute.batch import Batch, stack_rows
+from beamdsl._sweep.execute.machine import describe_machine
+from beamdsl._sweep.execute.warm_up import code_loaded
+from beamdsl._sweep.grid import Cells, Point
 from beamdsl._sweep.plan import Plan
-from beamdsl._sweep.recipe import Recipe
 from beamdsl._sweep.trial import Trial
 from beamdsl._sweep.user_code import is_user_file
-from beamdsl._sweep.warm_up import code_loaded
 
 _BATCH_SECONDS = 0.5
 _TOO_QUICK_FOR_WARM_UP = 0.005
@@ -116,9 +117,9 @@ class Worker:
 
     def _trial(self, point: Point, index: int, row: dict[str, Any]) -> Trial:
         """The trial with its scene and samples made; what the methods share goes into `row`."""
-        trial, recipe = Trial(self._plan, point, index), self._plan.scene
-        at = tuple(point[name] for name in recipe.axes)
-        key, size = ((at, index), 1) if recipe.extras else (at, _REMEMBERED)
+        trial, binding = Trial(self._plan, point, index), self._plan.scene
+        at = tuple(point[name] for name in binding.axes)
+        key, size = ((at, index), 1) if binding.extras else (at, _REMEMBERED)
         trial.scene, shared = self._remember("scene", key, lambda: self._scene(trial), size)
         row |= shared
         trial.x = self._remember("x", (at, index, point["samples"]), lambda: trial.x)
@@ -131,33 +132,32 @@ class Worker:
             shared["source_azimuth"] = [each.azimuth for each in getattr(scene, "sources", ())]
         return scene, shared
 
-    def _solve(self, trial: Trial, recipe: Recipe) -> tuple[Any, float]:
-        if recipe.extras:
-            method = trial.method(recipe)
+    def _solve(self, trial: Trial, binding: Binding) -> tuple[Any, float]:
+        if binding.extras:
+            method = trial.method(binding)
         else:
-            key = (recipe.role, *(trial.point[name] for name in recipe.axes))
-            method = self._remember("method", key, lambda: trial.method(recipe), _REMEMBERED)
+            key = (binding.role, *(trial.point[name] for name in binding.axes))
+            method = self._remember("method", key, lambda: trial.method(binding), _REMEMBERED)
         warned, loaded = len(self._warnings), code_loaded()
-        result, seconds = trial.timed_solve(recipe, method)
-        slow_start = recipe.role not in self._warm and seconds > _TOO_QUICK_FOR_WARM_UP
-        self._warm.add(recipe.role)
+        result, seconds = trial.timed_solve(binding, method)
+        slow_start = binding.role not in self._warm and seconds > _TOO_QUICK_FOR_WARM_UP
+        self._warm.add(binding.role)
         if not slow_start and code_loaded() == loaded:
             return result, seconds
         del self._warnings[warned:]
         self._limits.enter_context(threadpool_limits(1))  # An import may have brought another BLAS.
-        return trial.timed_solve(recipe, method)
+        return trial.timed_solve(binding, method)
 
-    def _measure(self, trial: Trial, recipe: Recipe) -> dict[str, Any]:
+    def _measure(self, trial: Trial, binding: Binding) -> dict[str, Any]:
         plan, array = self._plan, trial.scene.array
-        result, seconds = self._solve(trial, recipe)
+        result, seconds = self._solve(trial, binding)
         row = measure.reported(result, seconds)
-        weights = row["weights"] = measure.weights_of(result, len(trial.x))
+        weights = row["weights"] = weights_of(result, len(trial.x))
         row["sinr_db"] = float(trial.scene.sinr_db(weights))
         if "pattern" in plan.keep:
             steering = self._remember("steering", array, lambda: array.steering(plan.azimuths), 8)
-            row["pattern"] = measure.gain_db(weights, steering)
-            for place, name in enumerate(("constraint_from", "constraint_to", "constraint_db")):
-                row[name] = [mark[place] for mark in constraint_marks(result)]
+            row["pattern"] = gain_db(weights, steering)
+            row |= mark_columns(result)
         for name, metric in plan.metrics.items():
             arguments = trial.arguments(metric, "metric", solution=result, weights=weights.copy())
             try:

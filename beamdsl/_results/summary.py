@@ -11,12 +11,12 @@ import xarray as xr
 
 from beamdsl._checks import real_number
 from beamdsl._errors import InputError
-from beamdsl._sweep import statistics
-from beamdsl._sweep.layout import FAILED, PENDING
-from beamdsl._sweep.netcdf import load_results
-from beamdsl._sweep.recipe import suggestion
-from beamdsl._sweep.results import Results
-from beamdsl._sweep.summary_text import as_table
+from beamdsl._results import statistics
+from beamdsl._results.dataset import Results
+from beamdsl._results.netcdf import load_results
+from beamdsl._results.schema import FAILED, PENDING
+from beamdsl._results.summary_text import as_table
+from beamdsl._results.text import suggestion
 
 
 class Summary(Results):

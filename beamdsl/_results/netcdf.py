@@ -9,6 +9,12 @@ from typing import Any
 import xarray as xr
 
 from beamdsl._errors import InputError
+from beamdsl._results.dataset import selectable
+from beamdsl._results.encoding import decode, encode
+from beamdsl._results.journal import journal_path, read_journal
+from beamdsl._results.lock import sole_writer
+from beamdsl._results.rows import fill
+from beamdsl._results.schema import NEWEST
 from beamdsl._runtime.files import (
     PathLike,
     cannot_write,
@@ -18,14 +24,8 @@ from beamdsl._runtime.files import (
     replacing,
 )
 from beamdsl._runtime.memory import memory_bytes
-from beamdsl._sweep.encoding import decode, encode
-from beamdsl._sweep.journal import journal_path, read_journal
-from beamdsl._sweep.lock import sole_writer
-from beamdsl._sweep.results import selectable
-from beamdsl._sweep.table import fill
 
-FORMAT_VERSION = 1
-STAMP = {"beamdsl_format": "sweep", "beamdsl_format_version": FORMAT_VERSION}
+STAMP = {"beamdsl_format": "sweep", "beamdsl_format_version": NEWEST["sweep"]}
 _HEADER_BYTES = 2**17
 
 
@@ -33,10 +33,10 @@ def _check_stamp(path: PathLike, attrs: dict[Any, Any]) -> None:
     kind, version = attrs.get("beamdsl_format"), attrs.get("beamdsl_format_version")
     if not isinstance(kind, str) or not isinstance(version, numbers.Integral):
         raise InputError(f"{path} is a netCDF file, but not one of beamdsl's results.")
-    if kind not in ("sweep", "solution") or int(version) > FORMAT_VERSION:
+    if kind not in NEWEST or int(version) > NEWEST[kind]:
         raise InputError(
             f"{path} was written by a newer beamdsl ({kind} format {version}, where this one "
-            f"reads up to {FORMAT_VERSION}). Upgrade beamdsl to open it."
+            f"reads up to {NEWEST.get(kind, 'none')}). Upgrade beamdsl to open it."
         )
 
 

@@ -5,12 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from beamdsl._results.schema import Column, Values
 from beamdsl._sweep.grid import Cells
-from beamdsl._sweep.layout import Column
-
-Values = dict[str, NDArray[Any]]
 
 
 @dataclass(frozen=True)

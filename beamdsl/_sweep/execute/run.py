@@ -9,23 +9,25 @@ import numpy as np
 import xarray as xr
 
 from beamdsl._errors import InputError, warn
+from beamdsl._results import netcdf
+from beamdsl._results.beams import azimuth_grid
+from beamdsl._results.dataset import selectable
+from beamdsl._results.journal import journal_path
+from beamdsl._results.lock import sole_writer
+from beamdsl._results.schema import FAILED, PENDING
 from beamdsl._runtime.files import PathLike
-from beamdsl._sweep import netcdf, table
-from beamdsl._sweep.definition import Definition
+from beamdsl._sweep.execute.collect import Collector
+from beamdsl._sweep.execute.pools import open_pool
 from beamdsl._sweep.grid import point_text
-from beamdsl._sweep.identity import first_array
-from beamdsl._sweep.journal import journal_path
-from beamdsl._sweep.layout import FAILED, PENDING
-from beamdsl._sweep.lock import sole_writer
 from beamdsl._sweep.plan import Plan
-from beamdsl._sweep.pools import open_pool
-from beamdsl._sweep.results import selectable
-from beamdsl._sweep.run import Run
+from beamdsl._sweep.resume import merge
+from beamdsl._sweep.resume.changes import first_array
+from beamdsl._sweep.resume.provenance import Provenance
 
 _AZIMUTH_STEP = 0.5
 
 
-def run(
+def run_plan(
     plan: Plan,
     path: PathLike | None,
     *,
@@ -37,20 +39,20 @@ def run(
 ) -> xr.Dataset:
     array = first_array(plan)
     if "pattern" in plan.keep and plan.azimuths is None:
-        lo, hi = getattr(array, "_field_of_view", (-90, 90))
-        azimuths = np.linspace(lo, hi, round((hi - lo) / _AZIMUTH_STEP) + 1)
-        plan = dataclasses.replace(plan, azimuths=azimuths)
+        plan = dataclasses.replace(plan, azimuths=azimuth_grid(array, _AZIMUTH_STEP))
     with contextlib.ExitStack() as stack:
         target = None if path is None else stack.enter_context(sole_writer(path))
-        definition = Definition(plan)
-        stored = None if overwrite or target is None else _stored(target, path, definition)
-        current = Run(plan, definition, table.lay_out(plan, stored, getattr(array, "sensors", 1)))
+        provenance = Provenance(plan)
+        stored = None if overwrite or target is None else _stored(target, path, provenance)
+        current = Collector(
+            plan, provenance, merge.lay_out(plan, stored, getattr(array, "sensors", 1))
+        )
         cells = current.missing_cells(retry_failed)
         pool = open_pool(plan, workers, scheduler, cells.size)
         stack.callback(pool.close)
         if cells.size or (target and journal_path(target).exists()):
             current.compute(cells, pool, target, progress)
-    results = table.declared_part(current.table, plan)
+    results = merge.declared_part(current.table, plan)
     _report_failures(results)
     if current.used_global_random:
         warn(
@@ -60,7 +62,7 @@ def run(
     return selectable(results)
 
 
-def _stored(target: Path, path: Any, definition: Definition) -> xr.Dataset | None:
+def _stored(target: Path, path: Any, provenance: Provenance) -> xr.Dataset | None:
     """The results already at `target`, if there are any and they are this sweep's."""
     if not target.exists() or not target.stat().st_size:
         return None
@@ -73,7 +75,7 @@ def _stored(target: Path, path: Any, definition: Definition) -> xr.Dataset | Non
         raise InputError(f"{path} holds a solution, not a sweep. {advice}")
     if "status" in stored and (stored["status"].values == PENDING).all():
         return None
-    if reason := definition.adopt(stored):
+    if reason := provenance.adopt(stored):
         raise InputError(f"{path} holds a different sweep: {reason}. {advice}")
     return stored
 

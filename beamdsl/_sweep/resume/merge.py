@@ -9,9 +9,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from beamdsl._errors import InputError, warn
+from beamdsl._results import schema
 from beamdsl._runtime.memory import memory_bytes
-from beamdsl._sweep import layout
-from beamdsl._sweep.batch import Values
 from beamdsl._sweep.plan import Plan
 
 Coordinates = Mapping[str, NDArray[Any]]
@@ -62,10 +61,10 @@ def _blank_table(plan: Plan, coordinates: Coordinates, widths: Mapping[Any, int]
         )
     table = xr.Dataset()
     for name, labels in coordinates.items():
-        described = layout.Column(_LONG_NAMES.get(name, name), plan.units_of(name))
+        described = schema.Column(_LONG_NAMES.get(name, name), plan.units_of(name))
         table.coords[name] = name, labels, described.attrs
     if plan.azimuths is not None:
-        table.coords["azimuth"] = "azimuth", plan.azimuths, layout.Column("azimuth", "degree").attrs
+        table.coords["azimuth"] = "azimuth", plan.azimuths, schema.AZIMUTH.attrs
     for name, column in columns.items():
         shape = {dim: n for dim, n in sizes.items() if column.per_method or dim != "method"}
         if column.inner:
@@ -95,31 +94,6 @@ def lay_out(plan: Plan, stored: xr.Dataset | None, sensors: int) -> xr.Dataset:
     return table
 
 
-def fill(table: xr.Dataset, places: NDArray[Any], values: Values) -> xr.Dataset:
-    """Put `values` at `places`, which are flat indices into `status`. The table may be replaced."""
-    index = np.unravel_index(places, table.variables["status"].shape)
-    # The status goes last: an interruption before it leaves the cells pending.
-    for name in sorted(values, key="status".__eq__):
-        rows, variable = values[name], table.variables[name]
-        at: tuple[Any, ...] = index
-        if "method" not in variable.dims:  # A method that failed must not blank it for the others.
-            known = ~np.isnan(rows if rows.ndim == 1 else rows[:, 0])
-            rows, at = rows[known], tuple(along[known] for along in index[1:])
-        if rows.ndim == 2:
-            if (more := rows.shape[1] - variable.shape[-1]) > 0:
-                table = table.pad({variable.dims[-1]: (0, more)}, keep_attrs=True)
-                variable = table.variables[name]
-                variable.values[..., -more:] = _blank_like(rows)
-            variable.values[at] = _blank_like(rows)
-            at = (*at, slice(rows.shape[1]))
-        variable.values[at] = rows
-    return table
-
-
-def _blank_like(rows: NDArray[Any]) -> complex:
-    return complex(np.nan, np.nan) if rows.dtype.kind == "c" else np.nan
-
-
 def as_shown(table: xr.Dataset, plan: Plan) -> xr.Dataset:
     """The table without the dimensions of the axes that were given as one bare value."""
     return table.squeeze([name for name in plan.grid.fixed if table.sizes[name] == 1])
@@ -132,7 +106,7 @@ def declared_part(table: xr.Dataset, plan: Plan) -> xr.Dataset:
         if not np.array_equal(at, np.arange(table.sizes[name])):
             table = table.isel({name: at})
         table = table.assign_coords({name: (name, labels, table[name].attrs)})
-    for dim in {column.inner for column in plan.columns().values()} & set(layout.RAGGED):
+    for dim in {column.inner for column in plan.columns().values()} & set(schema.RAGGED):
         padded = next(each for each in table.data_vars.values() if dim in each.dims)
         used = padded.notnull().values.reshape(-1, table.sizes[dim]).any(axis=0)
         table = table.isel({dim: slice(np.flatnonzero(used).max(initial=0) + 1)})

@@ -1,18 +1,18 @@
 """A scene, method or metric as it was declared: a ready value, or a function of named things."""
 
-import difflib
 import inspect
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from beamdsl._errors import InputError
+from beamdsl._results.text import suggestion
 
 _Parameter = inspect.Parameter
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Binding:
     role: str  # How messages name it, such as "the method 'blind'".
     target: Any
     is_function: bool = False
@@ -34,15 +34,7 @@ class Recipe:
         return self.target(*[arguments.pop(name) for name in self.positional], **arguments)
 
 
-def suggestion(name: str, choices: Iterable[str]) -> str:
-    by_lower_case = {choice.lower(): choice for choice in choices}
-    close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
-    return f" Did you mean {by_lower_case[close[0]]!r}?" if close else ""
-
-
-def function_recipe(
-    role: str, function: Any, axes: Collection[str], offered: Collection[str]
-) -> Recipe:
+def bind(role: str, function: Any, axes: Collection[str], offered: Collection[str]) -> Binding:
     """Match the parameters of `function` with the `axes` and with what else is `offered`."""
     try:
         parameters = inspect.signature(function).parameters
@@ -68,4 +60,4 @@ def function_recipe(
     given = tuple(name for name in by_position if name in wanted + extras)
     if list(given) != by_position[: len(given)]:
         raise InputError(f"Remove the / from the parameters of {role}: they are filled by name.")
-    return Recipe(role, function, True, wanted, extras, given, tuple(named))
+    return Binding(role, function, True, wanted, extras, given, tuple(named))

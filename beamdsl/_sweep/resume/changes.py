@@ -13,10 +13,11 @@ from functools import cached_property
 from typing import Any
 
 from beamdsl._errors import InputError, warn
-from beamdsl._sweep.fingerprint import Fingerprinter, fingerprint
-from beamdsl._sweep.grid import Point, point_key, point_text, storable
+from beamdsl._results.text import storable
+from beamdsl._sweep.binding import Binding
+from beamdsl._sweep.grid import Point, point_key, point_text
 from beamdsl._sweep.plan import Plan
-from beamdsl._sweep.recipe import Recipe
+from beamdsl._sweep.resume.fingerprint import Fingerprinter, fingerprint
 from beamdsl._sweep.trial import Trial
 from beamdsl._value import Value
 
@@ -43,27 +44,27 @@ def first_array(plan: Plan) -> Any:
     return _quietly(lambda: _first_trial(plan).scene.array)
 
 
-class Identity:
+class ChangeDetector:
     """What tells one scene, method or metric from another.
 
     Every one is known by its code and all that the code uses. A function of the axes alone is
     also known by what it returns at each point, so its table of cases can grow.
     """
 
-    def __init__(self, plan: Plan, recipe: Recipe, *, is_metric: bool = False) -> None:
-        self._plan, self._recipe = plan, recipe
+    def __init__(self, plan: Plan, binding: Binding, *, is_metric: bool = False) -> None:
+        self._plan, self._binding = plan, binding
         walker = Fingerprinter()
-        self._code = walker.digest(recipe.target)
+        self._code = walker.digest(binding.target)
         self._digests: dict[str, str | None] = {}
         self._is_metric = is_metric
         self._example = self._build_example()
         self._example_digest = fingerprint(self._example)
-        self._has_values = not is_metric and not recipe.extras
-        if self._example is not None and recipe.is_function:
+        self._has_values = not is_metric and not binding.extras
+        if self._example is not None and binding.is_function:
             self._check_repeatable()
         if walker.shares_a_generator:
             warn(
-                f"A random generator from outside is used in {recipe.role}, so trials may repeat "
+                f"A random generator from outside is used in {binding.role}, so trials may repeat "
                 "its numbers, and cannot be replayed. Take a parameter named rng instead."
             )
 
@@ -71,9 +72,9 @@ class Identity:
         trial = _first_trial(self._plan)
         if self._is_metric:
             return None
-        if self._recipe is self._plan.scene:
+        if self._binding is self._plan.scene:
             return _quietly(lambda: trial.scene)
-        return _quietly(lambda: trial.method(self._recipe))
+        return _quietly(lambda: trial.method(self._binding))
 
     def _check_repeatable(self) -> None:
         if fingerprint(self._build_example()) == self._example_digest:
@@ -81,14 +82,14 @@ class Identity:
         self._has_values = False
         if isinstance(self._example, Value):
             raise InputError(
-                f"The function for {self._recipe.role} gave two different answers for one trial, "
+                f"The function for {self._binding.role} gave two different answers for one trial, "
                 "so its results could not be repeated. Give it a parameter named rng, and draw "
                 "every random number from that."
             )
 
     def _digest_at(self, point: Point) -> str | None:
         if (key := point_key(point)) not in self._digests:
-            value = _quietly(lambda: self._recipe.call(dict(point)))
+            value = _quietly(lambda: self._binding.call(dict(point)))
             self._digests[key] = None if value is None else fingerprint(value)
         return self._digests[key]
 
@@ -97,7 +98,7 @@ class Identity:
         """The digests at the sweep's own points, and whether that is all of those points."""
         if not self._has_values:
             return {}, False
-        points = iter(self._plan.grid.points(self._recipe.axes))
+        points = iter(self._plan.grid.points(self._binding.axes))
         digests, deadline = {}, time.monotonic() + _PROBING_SECONDS
         for point in itertools.islice(points, _MAX_POINTS):
             digests[point_key(point)] = self._digest_at(point)
@@ -109,7 +110,7 @@ class Identity:
         declared, agreed, lost = self._declared[0], False, False
         for key, digest in stored["values"].items() if self._has_values else ():
             point = json.loads(key)
-            if set(point) != set(self._recipe.axes):
+            if set(point) != set(self._binding.axes):
                 return False
             if (now := self._digest_at(point)) is None:
                 lost |= key in declared
@@ -125,7 +126,7 @@ class Identity:
         digests, complete = self._declared
         known = stored["code"] if self._code in stored["code"] else [self._code]
         # A function may change what it uses, a cache say. It is still the same function.
-        now = fingerprint(self._recipe.target)
+        now = fingerprint(self._binding.target)
         record = {"code": list(dict.fromkeys([*known, now])), "values": {}, "all_values": False}
         if now == self._code or fingerprint(self._build_example()) == self._example_digest:
             record["values"] = stored["values"] | {k: each for k, each in digests.items() if each}
@@ -135,14 +136,14 @@ class Identity:
     @cached_property
     def description(self) -> str:
         """The printed value, or the function's source and the first value that it gives."""
-        recipe, example = self._recipe, _quietly(lambda: _printed(self._example))
-        if not recipe.is_function:
-            return storable(example or type(recipe.target).__name__)
-        source = _quietly(lambda: textwrap.dedent(inspect.getsource(recipe.target)).strip())
-        name = getattr(recipe.target, "__name__", type(recipe.target).__name__)
-        lines = [source or f"{name}({', '.join(recipe.parameters)})"]
+        binding, example = self._binding, _quietly(lambda: _printed(self._example))
+        if not binding.is_function:
+            return storable(example or type(binding.target).__name__)
+        source = _quietly(lambda: textwrap.dedent(inspect.getsource(binding.target)).strip())
+        name = getattr(binding.target, "__name__", type(binding.target).__name__)
+        lines = [source or f"{name}({', '.join(binding.parameters)})"]
         if self._example is not None:
-            first = {name: self._plan.grid.axes[name][0] for name in recipe.axes}
+            first = {name: self._plan.grid.axes[name][0] for name in binding.axes}
             lines.append(f"At {point_text({**first, 'trial': 0})}: {example}")
         return storable("\n".join(lines))
 

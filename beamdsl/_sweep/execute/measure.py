@@ -6,25 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from beamdsl._checks import Complex
 from beamdsl._errors import InputError, SolverError
-from beamdsl._sweep.grid import storable
-from beamdsl._sweep.layout import FAILED, PENDING
+from beamdsl._results.schema import FAILED, PENDING
+from beamdsl._results.text import storable
 
 _REPORTED = ("objective", "gap", "eigenvalue_ratio", "compile_seconds", "solve_seconds")
 _MAX_STATUS_LENGTH = 40
-
-
-def weights_of(result: Any, sensors: int) -> Complex:
-    found = np.asarray(getattr(result, "weights", result))
-    if found.dtype.kind not in "iufc":
-        raise InputError(
-            f"The method returned {reprlib.repr(result)}. Return the weights, or an object that "
-            "has them as .weights."
-        )
-    if found.size != sensors or found.squeeze().ndim > 1:
-        raise InputError(f"The method's weights have shape {found.shape}, not ({sensors},).")
-    return found.astype(np.complex128).reshape(sensors)
 
 
 def reported(result: Any, seconds: float) -> dict[str, Any]:
@@ -47,8 +34,3 @@ def metric_value(value: Any) -> float:
     if number.size != 1 or number.dtype.kind not in "biuf":
         raise InputError(f"A metric must return one real number, not {reprlib.repr(value)}.")
     return float(number.item())
-
-
-def gain_db(weights: Complex, steering: Complex) -> Any:
-    # An exact null would be -inf, and would swallow every average in dB.
-    return 20 * np.log10(np.maximum(np.abs(weights.conj() @ steering), 1e-20 * abs(weights).max()))

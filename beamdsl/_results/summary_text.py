@@ -10,18 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from beamdsl._results.text import label_text
+
 _HEADINGS = {"optimal_sinr_db": "optimum", "loss_db": "loss"}
 _SHOWN_IF_ANY = ("pending", "warned")
-
-
-def label_text(value: Any) -> str:
-    """A coordinate on one line, with nothing that a terminal would obey."""
-    if isinstance(value, float):
-        return f"{value:.10g}"
-    return "".join(
-        repr(letter)[1:-1] if unicodedata.category(letter) in ("Cc", "Zl", "Zp") else letter
-        for letter in str(value)
-    )
 
 
 def _columns(summary: xr.Dataset) -> tuple[dict[str, list[Any]], dict[str, list[Any]]]:
