@@ -11,7 +11,7 @@ import xarray as xr
 
 from beamdsl._checks import MAX_SENSORS, real_number, whole_number
 from beamdsl._errors import InputError, warn
-from beamdsl._recordings.formats import format_name, format_of, open_stream
+from beamdsl._recordings.formats.detection import format_name, format_of, open_stream
 from beamdsl._recordings.request import (
     Request,
     axis_number,

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from beamdsl._errors import InputError, warn
-from beamdsl._recordings.binary import Region, SampleType, interleaved
+from beamdsl._recordings.formats.binary import Region, SampleType, interleaved
 from beamdsl._recordings.request import Request, option
 from beamdsl._recordings.stream import Stream, Values
 

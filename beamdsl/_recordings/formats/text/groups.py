@@ -3,8 +3,9 @@
 import re
 
 from beamdsl._errors import InputError
-from beamdsl._recordings import names, text_cells
-from beamdsl._recordings.text_table import Row, Table
+from beamdsl._recordings.formats import names
+from beamdsl._recordings.formats.text import spelling
+from beamdsl._recordings.formats.text.table import Row, Table
 
 Groups = dict[str, list[Row]]
 Moment = tuple[str, ...]
@@ -20,7 +21,7 @@ def channel_key(table: Table, probe: list[Row]) -> int | None:
         return None
     is_numbered = any(map(str.isdigit, table.names[keys[0]]))
     cells = [row.cells[keys[0]] for row in probe]
-    are_labels = all(_WHOLE.fullmatch(cell) or not text_cells.is_number(cell) for cell in cells)
+    are_labels = all(_WHOLE.fullmatch(cell) or not spelling.is_number(cell) for cell in cells)
     return keys[0] if are_labels and not is_numbered and len(set(cells)) < len(cells) else None
 
 
@@ -55,10 +56,10 @@ def _in_step(groups: Groups, table: Table, key: int, decimal: str) -> Groups:
         return groups
 
     def as_numbers(moment: Moment) -> list[float]:
-        return [text_cells.number(cell, decimal).real for cell in moment]
+        return [spelling.number(cell, decimal).real for cell in moment]
 
     moments = sorted({moment for rows in by_moment.values() for moment in rows})
-    if all(text_cells.is_number(cell) for moment in moments for cell in moment):
+    if all(spelling.is_number(cell) for moment in moments for cell in moment):
         moments.sort(key=as_numbers)
     for label, rows in by_moment.items():
         if missing := next((moment for moment in moments[: len(rows)] if moment not in rows), None):

@@ -11,23 +11,23 @@ from typing import Any
 import numpy as np
 
 from beamdsl._errors import BeamError, BeamWarning, InputError
-from beamdsl._recordings import kraken
-from beamdsl._recordings.binary import SampleType
-from beamdsl._recordings.raw import open_raw
+from beamdsl._recordings.formats import kraken
+from beamdsl._recordings.formats.binary import SampleType
+from beamdsl._recordings.formats.raw import open_raw
+from beamdsl._recordings.formats.text.spelling import looks_like_text
 from beamdsl._recordings.request import Request, option
 from beamdsl._recordings.stream import Stream, Values, paired
-from beamdsl._recordings.text_cells import looks_like_text
 
 # Each reader's module and function; most bring in a heavy library, so they load on first use.
 _READERS = {
-    "npy": ("numpy_files", "open_npy"),
-    "npz": ("numpy_files", "open_npz"),
+    "npy": ("npy", "open_npy"),
+    "npz": ("npy", "open_npz"),
     "mat": ("matlab", "open_matlab"),
     "hdf5": ("hdf5", "open_hdf5"),
     "netcdf": ("netcdf", "open_netcdf"),
-    "sigmf": ("sigmf_files", "open_sigmf"),
+    "sigmf": ("sigmf", "open_sigmf"),
     "wav": ("wav", "open_wav"),
-    "text": ("text", "open_text"),
+    "text": ("text.reader", "open_text"),
 }
 FORMATS = (*_READERS, "kraken", "cf32", "cf64", "ci16", "ci8", "cu8")
 # Other extensions, and other tools' names, for the same formats.
@@ -135,7 +135,9 @@ def open_stream(paths: Sequence[Path], kind: str, request: Request) -> Stream:
         elif kind in _READERS:
             is_matlab_hdf5 = kind == "mat" and _is_hdf5(_head(path))
             module, function = _READERS["hdf5" if is_matlab_hdf5 else kind]
-            reader = getattr(importlib.import_module(f"beamdsl._recordings.{module}"), function)
+            reader = getattr(
+                importlib.import_module(f"beamdsl._recordings.formats.{module}"), function
+            )
             stream = reader(path, request)
         else:
             stream = open_raw(path, request, kind)

@@ -18,7 +18,7 @@ from sigmf import SigMFFile
 
 from beamdsl._checks import whole_number
 from beamdsl._errors import InputError, warn
-from beamdsl._recordings.binary import Region, SampleType, interleaved, zip_member
+from beamdsl._recordings.formats.binary import Region, SampleType, interleaved, zip_member
 from beamdsl._recordings.request import Request, option
 from beamdsl._recordings.stream import Stream, Values, end_to_end, hertz, side_by_side
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from beamdsl._errors import InputError, warn
-from beamdsl._recordings.binary import Region, SampleType
+from beamdsl._recordings.formats.binary import Region, SampleType
 from beamdsl._recordings.request import Request
 from beamdsl._recordings.stream import Stream, Values, end_to_end, hertz
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from beamdsl._errors import InputError, warn
-from beamdsl._recordings.binary import Region
+from beamdsl._recordings.formats.binary import Region
 from beamdsl._recordings.request import Request
 from beamdsl._recordings.stream import Stream, Values, hertz, paired
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import h5py
 
-from beamdsl._recordings.hdf5_heaps import check_heaps
+from beamdsl._recordings.formats.hdf5_checks import check_hdf5
+from beamdsl._recordings.formats.variables import Variable, holds_numbers, samples_among
 from beamdsl._recordings.request import Request
 from beamdsl._recordings.stream import Stream
-from beamdsl._recordings.variables import Variable, holds_numbers, samples_among
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint")
 
@@ -16,7 +16,7 @@ _MATLAB_NUMBERS = ("double", "single", "int", "uint")
 def open_hdf5(path: Path, request: Request) -> Stream:
     source = request.open(path)
     from_matlab = source.read(6) == b"MATLAB"
-    check_heaps(path)
+    check_hdf5(path)
     file = request.open_files.enter_context(h5py.File(path, "r"))
     variables: list[Variable] = []
     attributes = _scalar_attributes(file)

@@ -6,9 +6,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from beamdsl._recordings.channels import loudest_excerpt, numbered_samples
-from beamdsl._recordings.lags import channel_lags
-from beamdsl._recordings.levels import clipped_share, dead_channels, offset_channels
+from beamdsl._recordings.faults.channels import loudest_excerpt, numbered_samples
+from beamdsl._recordings.faults.lags import channel_lags
+from beamdsl._recordings.faults.levels import clipped_share, dead_channels, offset_channels
+from beamdsl._runtime.console import printable
 
 Kind = Literal["dead", "clipped", "dc_offset", "out_of_step"]
 
@@ -26,6 +27,7 @@ _MESSAGES: dict[Kind, str] = {
 _AMOUNT_FORMATS = {"dead": "", "clipped": ".1%", "dc_offset": "+.0f", "out_of_step": "+.0f"}
 
 
+@printable
 @dataclass(frozen=True)
 class Fault:
     """One kind of fault, and the channels that have it.

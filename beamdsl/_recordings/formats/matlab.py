@@ -18,10 +18,10 @@ import numpy as np
 import scipy.io
 
 from beamdsl._errors import InputError
-from beamdsl._recordings.binary import Region
+from beamdsl._recordings.formats.binary import Region
+from beamdsl._recordings.formats.variables import Variable, complex_variable, samples_among
 from beamdsl._recordings.request import Request
 from beamdsl._recordings.stream import Stream, Values
-from beamdsl._recordings.variables import Variable, complex_variable, samples_among
 
 _HEADER_SIZE = 128
 _MATRIX, _COMPRESSED = 14, 15

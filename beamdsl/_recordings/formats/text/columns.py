@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from beamdsl._errors import InputError, warn
-from beamdsl._recordings import names, text_cells
+from beamdsl._recordings.formats import names
+from beamdsl._recordings.formats.text import spelling
 
 _POLAR = {"phase", "angle", "arg", "mag", "magnitude", "abs"}
 
@@ -15,8 +16,8 @@ def channel_columns(
     labels: Sequence[str], columns: Sequence[Sequence[str]], decimal: str, path: Path
 ) -> list[tuple[int, ...]]:
     """For each channel, the place of its one column, or the places of its I and Q columns."""
-    numeric = [p for p, column in enumerate(columns) if any(map(text_cells.is_number, column))]
-    complexes = [p for p in numeric if any(map(text_cells.is_complex, columns[p]))]
+    numeric = [p for p, column in enumerate(columns) if any(map(spelling.is_number, column))]
+    complexes = [p for p in numeric if any(map(spelling.is_complex, columns[p]))]
     # A counter that was stacked with the samples is written as they are: 0+0i, 1+0i, ...
     for place in complexes[:2] + complexes[2:][-1:]:
         stacked = _values(columns[place], decimal)
@@ -63,7 +64,7 @@ def _values(column: Sequence[str], decimal: str) -> np.ndarray:
     values = []
     for cell in column:
         try:
-            values.append(text_cells.number(cell, decimal))
+            values.append(spelling.number(cell, decimal))
         except ValueError:
             continue
     return np.array(values)

@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 from beamdsl._checks import MAX_SENSORS
 from beamdsl._errors import InputError
-from beamdsl._recordings import names, text_cells
-from beamdsl._recordings.text_cells import is_number
+from beamdsl._recordings.formats import names
+from beamdsl._recordings.formats.text import spelling
+from beamdsl._recordings.formats.text.spelling import is_number
 
 # Enough lines to tell a table of samples in rows from one of sensors in rows.
 HEAD_LINES = 2 * MAX_SENSORS + 200
@@ -41,8 +42,8 @@ class Table:
             if size > _HEAD_CHARACTERS and len(head) > 8:
                 break
         body = [(number, line) for number, line in head if not _COMMENT.match(line)]
-        self.separator = text_cells.separator_of([line for _, line in body])
-        rows = [Row(number, text_cells.split(line, self.separator)) for number, line in body]
+        self.separator = spelling.separator_of([line for _, line in body])
+        rows = [Row(number, spelling.split(line, self.separator)) for number, line in body]
         first = self._first_row(rows)
         self.first_line, self.width = first.line, _filled_width(first.cells)
         self.preamble = [line for number, line in head if number < first.line]
@@ -50,12 +51,12 @@ class Table:
 
     def _lines(self) -> Iterator[tuple[int, str]]:
         with self.path.open("rb") as file:
-            encoding = text_cells.encoding_of(file.read(1024))
+            encoding = spelling.encoding_of(file.read(1024))
             file.seek(0)
             with io.TextIOWrapper(file, encoding, errors="replace") as text:
                 for number, line in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1):
                     if not line.isascii() or "\x1a" in line:
-                        line = unicodedata.normalize("NFKC", line).translate(text_cells.PLAIN)
+                        line = unicodedata.normalize("NFKC", line).translate(spelling.PLAIN)
                     if line.strip(' \t\n,;|"'):
                         yield number, line.rstrip("\n")
 
@@ -111,7 +112,7 @@ class Table:
         return (header + [""] * self.width)[: self.width]
 
     def _header_cells(self, text: str) -> list[str]:
-        cells = text_cells.split(text, self.separator)
+        cells = spelling.split(text, self.separator)
         if len(cells) == 1 or self.separator == " ":  # A typed header has its own separator.
             for pattern in (r"\s*[,;\t]\s*", r"\s{2,}", r"\s+"):
                 if len(other := re.split(pattern, text.strip())) == self.width:
@@ -141,12 +142,12 @@ class Table:
             return False
         if _SUMMARY.match(start):
             return True
-        cells = text_cells.split(line, self.separator)
+        cells = spelling.split(line, self.separator)
         count = sum(map(is_number, cells))
         return count == 0 or (count < self.width / 2 and _filled_width(cells) != self.width)
 
     def row(self, number: int, line: str) -> Row:
-        cells = text_cells.split(line, self.separator)
+        cells = spelling.split(line, self.separator)
         if len(cells) < self.width or any(map(is_number, cells[self.width :])):
             raise InputError(
                 f"{self.path}, line {number}: there are {_filled_width(cells)} values, but line "

@@ -9,11 +9,11 @@ import netCDF4
 import numpy as np
 
 from beamdsl._errors import InputError
-from beamdsl._recordings.binary import Key
-from beamdsl._recordings.hdf5_heaps import check_heaps
+from beamdsl._recordings.formats.binary import Key
+from beamdsl._recordings.formats.hdf5_checks import check_hdf5
+from beamdsl._recordings.formats.variables import Variable, holds_numbers, samples_among
 from beamdsl._recordings.request import Request
 from beamdsl._recordings.stream import Stream, Values
-from beamdsl._recordings.variables import Variable, holds_numbers, samples_among
 from beamdsl._runtime.files import check_netcdf_path
 
 
@@ -25,7 +25,7 @@ def open_netcdf(path: Path, request: Request) -> Stream:
 
         netcdf_file(request.open(path), mmap=True).close()
     check_netcdf_path(path)
-    check_heaps(path)
+    check_hdf5(path)
     dataset = request.open_files.enter_context(netCDF4.Dataset(path.resolve()))
     if magic == b"CDF\x05":
         claimed = sum(math.prod(v.shape) * v.dtype.itemsize for v in dataset.variables.values())

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from beamdsl._errors import InputError, warn
-from beamdsl._recordings import names
-from beamdsl._recordings.binary import Key, Region
+from beamdsl._recordings.formats import names
+from beamdsl._recordings.formats.binary import Key, Region
 from beamdsl._recordings.request import Request, option
 from beamdsl._recordings.stream import Stream, Values, combine, side_by_side
 

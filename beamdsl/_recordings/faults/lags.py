@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamdsl._checks import Complex
-from beamdsl._recordings.channels import loudest_excerpt
+from beamdsl._recordings.faults.channels import loudest_excerpt
 
 _LONGEST_EXCERPT = 1 << 17
 _MOST_VALUES = 1 << 21

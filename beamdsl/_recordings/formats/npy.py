@@ -7,10 +7,10 @@ from pathlib import Path
 from numpy.lib import format as npy
 
 from beamdsl._errors import InputError
-from beamdsl._recordings.binary import Region, zip_member
+from beamdsl._recordings.formats.binary import Region, zip_member
+from beamdsl._recordings.formats.variables import Variable, holds_numbers, oriented, samples_among
 from beamdsl._recordings.request import Request
 from beamdsl._recordings.stream import Stream
-from beamdsl._recordings.variables import Variable, holds_numbers, oriented, samples_among
 
 _NOT_NUMBERS = (
     "Python objects are never unpickled, since that can run code. Save a plain complex array."

@@ -10,13 +10,14 @@ from pathlib import Path
 import numpy as np
 
 from beamdsl._errors import InputError, warn
-from beamdsl._recordings import names, text_cells
+from beamdsl._recordings.formats import names
+from beamdsl._recordings.formats.text import spelling
+from beamdsl._recordings.formats.text.columns import channel_columns
+from beamdsl._recordings.formats.text.groups import channel_key, rows_by_channel
+from beamdsl._recordings.formats.text.table import Row, Table
+from beamdsl._recordings.formats.variables import Variable, oriented, sensors_are, side_by_shape
 from beamdsl._recordings.request import Request, option
 from beamdsl._recordings.stream import Stream, Values, combine, paired, side_by_side
-from beamdsl._recordings.text_columns import channel_columns
-from beamdsl._recordings.text_groups import channel_key, rows_by_channel
-from beamdsl._recordings.text_table import Row, Table
-from beamdsl._recordings.variables import Variable, oriented, sensors_are, side_by_shape
 
 _PROBE_ROWS = 200
 _ZERO = re.compile(r"-?0(?:[.,]0+)?")
@@ -55,7 +56,7 @@ def _probe(table: Table, length: int) -> list[Row]:
     """Rows to judge the columns by. A capture may begin with zeros, which show nothing."""
     silence = 0
     for _, line in itertools.islice(table.lines(), length):
-        cells = text_cells.split(line, table.separator)
+        cells = spelling.split(line, table.separator)
         if 2 * sum(map(bool, map(_ZERO.fullmatch, cells))) <= table.width:
             break
         silence += 1
@@ -81,7 +82,7 @@ def _decimal_mark(table: Table, probe: list[Row]) -> str:
                         "separate values and mark decimals. Separate them by semicolons."
                     )
     try:
-        return text_cells.decimal_mark(columns, table.separator)
+        return spelling.decimal_mark(columns, table.separator)
     except ValueError as error:
         cell = str(error)
         line = next(row.line for row in probe if cell in row.cells)
@@ -97,10 +98,10 @@ def _thousands_or_decimal(cell: str, line: int, path: Path) -> InputError:
 
 def _parse(cell: str, line: int, decimal: str, path: Path) -> complex:
     try:
-        return text_cells.number(cell, decimal)
+        return spelling.number(cell, decimal)
     except ValueError:
         problem = f"{reprlib.repr(cell)} is not a number" if cell else "a value is missing"
-        if text_cells.is_number(cell):
+        if spelling.is_number(cell):
             if not decimal:
                 raise _thousands_or_decimal(cell, line, path) from None
             problem += f" with the decimal mark {decimal!r} that the other values have"
@@ -120,7 +121,7 @@ def _samples(
 
 
 def _is_real(channels: Sequence[tuple[int, ...]], columns: Sequence[Sequence[str]]) -> bool:
-    return not any(c[1:] or any(map(text_cells.is_complex, columns[c[0]])) for c in channels)
+    return not any(c[1:] or any(map(spelling.is_complex, columns[c[0]])) for c in channels)
 
 
 def _real_if(is_real: bool, values: Values) -> Values:
@@ -157,8 +158,8 @@ def _sensors_in_rows(table: Table, decimal: str) -> Stream:
     rows = [table.row(*line) for line in table.lines()]
     firsts = [row.cells[0] for row in rows]
     counts = any(firsts == [str(n + first) for n in range(len(rows))] for first in (0, 1))
-    has_labels = (counts and len(rows) > 1) or not any(map(text_cells.is_number, firsts))
-    has_labels = has_labels or not text_cells.is_number(firsts[-1])
+    has_labels = (counts and len(rows) > 1) or not any(map(spelling.is_number, firsts))
+    has_labels = has_labels or not spelling.is_number(firsts[-1])
     labels = firsts if has_labels else [""] * len(rows)
     cells = [row.cells[has_labels:] for row in rows]
     probe = [row[:_PROBE_ROWS] for row in cells]
@@ -198,10 +199,10 @@ def _settings(preamble: Sequence[str], decimal: str) -> dict[str, float]:
             r'[\s,;"]*(?:([kMG]?)Hz)?[\s,;"]*',
             line[:200],
         )
-        if match and text_cells.is_number(match[2]):
+        if match and spelling.is_number(match[2]):
             scale = {"k": 1e3, "M": 1e6, "G": 1e9}.get(match[3], 1)
             try:
-                settings[match[1]] = text_cells.number(match[2], decimal).real * scale
+                settings[match[1]] = spelling.number(match[2], decimal).real * scale
             except ValueError:
                 continue
     return settings

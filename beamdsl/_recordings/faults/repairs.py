@@ -6,8 +6,8 @@ import xarray as xr
 
 from beamdsl._checks import Complex
 from beamdsl._errors import InputError
-from beamdsl._recordings.channels import numbered_samples
-from beamdsl._recordings.lags import aligned, channel_lags
+from beamdsl._recordings.faults.channels import numbered_samples
+from beamdsl._recordings.faults.lags import aligned, channel_lags
 
 
 def remove_dc(x: Any) -> Any:
