@@ -1,22 +1,31 @@
-"""Find the cleanest constant-modulus source: a convex step, and then a local refinement."""
+"""Find the cleanest always-on source: a convex step, and then a local refinement."""
 
 import numpy as np
 
-from beamdsl._checks import Complex
-from beamdsl._methods.blind.envelope import Found, is_constant_modulus
+from beamdsl._checks import Complex, Real
+from beamdsl._methods.blind.envelope import LocalOptimum, is_constant_modulus
 from beamdsl._methods.blind.whitening import Whitened
 from beamdsl._model.beam import GAUSSIAN_DISPERSION
 from beamdsl._program.program import Answer, Misfit, Program
 from beamdsl._runtime.lapack import lapack
 from beamdsl._solvers.choice import Settings, solve_program
 
-UNIT_MODULUS = Misfit(spread=1.0, level=1.0, target=1.0)
+UNIT_MODULUS = Misfit(1.0, 1.0, 1.0)  # mean (|y|² − 1)²
 _SCOUTING = Settings("native", tolerance=1e-2, max_iterations=150)
-_CANDIDATES = 4
-# Dispersions. A better source may hide among the dimensions that were taken for noise if the best
-# is not clean and those are few, or if it is poor.
+_SHIFT = 0.45  # Just inside the half at which `least_squares_cma` stops being stable.
+_MOST_STARTS = 4
+_WEAKEST_START = 0.1  # Eigenvalues of W under this share of the largest are noise, not sources.
+
+# A better source may hide among the dimensions that were taken for noise if the best is not clean
+# and those are few, or if it is poor. These are the dispersions at SINRs of 11 and 4 dB.
 _CLEAN = 0.04
 _POOR = 0.15
+_FEW_DIMENSIONS = 3
+
+_FEWEST_SPARE_SAMPLES = 8  # Beyond the two that each dimension uses up; fewer can test nothing.
+_LEAST_CURVATURE = 0.2  # Of a clean source's. The estimate is too noisy to go lower.
+# A coordinate pays when its power is over twice its error's; the rest allows for the choosing.
+_WORTHWHILE_POWER = 2.5
 
 
 def convex_step(white: Whitened, size: int, settings: Settings, start: Complex | None) -> Answer:
@@ -25,87 +34,97 @@ def convex_step(white: Whitened, size: int, settings: Settings, start: Complex |
     return solve_program(program, settings, None if start is None else white.inverse[:size] @ start)
 
 
-def refined(white: Whitened, start: Complex, size: int, steps: int = 500) -> Found:
-    """The local optimum in `size` dimensions that `start` leads to."""
-    from beamdsl._methods.blind.refine import refine
+def refine_rows(white: Complex, starts: Complex, steps: int, precision: float) -> Real:
+    """Refine each row of `starts` in place, on whitened samples, and give their dispersions."""
+    from beamdsl._methods.least_squares_cma import least_squares_cma
 
+    return least_squares_cma(white, starts, steps, precision, _SHIFT)
+
+
+def refined(white: Whitened, start: Complex, size: int, steps: int = 500) -> LocalOptimum:
+    """The local optimum in `size` dimensions that `start` leads to."""
     starts = np.zeros((1, size), complex)
     starts[0, : start.size] = start[:size]
-    dispersion = refine(white.samples[:size], starts, steps, 1e-8)[0]
-    return Found(starts[0], dispersion)
+    dispersion = refine_rows(white.samples[:size], starts, steps, 1e-8)[0]
+    return LocalOptimum(starts[0], dispersion)
 
 
-def best_candidate(white: Whitened, factor: Complex) -> Found:
+def best_refinement(white: Whitened, factor: Complex) -> LocalOptimum:
     """Refine the leading eigenvectors of factor·factorᴴ, and keep the best."""
-    from beamdsl._methods.blind.refine import refine
-
     powers, vectors, _ = lapack().zheev(factor @ factor.conj().T)
-    count = min(_CANDIDATES, int(np.count_nonzero(powers >= 0.1 * powers[-1])))
-    starts = vectors.T[: -count - 1 : -1].copy()
-    best = 0 if count == 1 else refine(white.samples[: len(factor)], starts, 60, 1e-4).argmin()
-    return refined(white, starts[best], len(factor))
+    count = min(_MOST_STARTS, int(np.count_nonzero(powers >= _WEAKEST_START * powers[-1])))
+    starts, size = vectors.T[: -count - 1 : -1].copy(), len(factor)
+    best = 0 if count == 1 else refine_rows(white.samples[:size], starts, 60, 1e-4).argmin()
+    return refined(white, starts[best], size)
 
 
-def _roughness(found: Found, count: int) -> float:
-    """How much flatter the cost is around this solution than around a clean source."""
-    unfitted = found.dispersion * (count / (count - 2 * found.coordinates.size)) ** 2
-    return 1 / max(1 - unfitted / GAUSSIAN_DISPERSION, 0.2)
+def _flatness(optimum: LocalOptimum, count: int) -> float:
+    """How much flatter the cost is around this optimum than around a clean source."""
+    unfitted = optimum.dispersion * (count / (count - 2 * optimum.coordinates.size)) ** 2
+    return 1 / max(1 - unfitted / GAUSSIAN_DISPERSION, _LEAST_CURVATURE)
 
 
-def _worth_more_dimensions(narrow: Found, wide: Found, count: int) -> bool:
-    """An F-test. Each dimension adds two real weights, and their errors cost as much again."""
+def _worth_more_dimensions(narrow: LocalOptimum, wide: LocalOptimum, count: int) -> bool:
+    """An F-test. Each dimension adds two real weights, and their errors cost as much again.
+
+    The 8 and the 16 widen the test for few extra dimensions and for few samples.
+    """
     extra, left = wide.coordinates.size - narrow.coordinates.size, count - 2 * wide.coordinates.size
-    if left < 8:
+    if left < _FEWEST_SPARE_SAMPLES:
         return False
     gain = left * (narrow.dispersion / wide.dispersion - 1)
-    return gain > (4 * extra + 8) * (1 + 16 / left) * _roughness(wide, count)
+    return gain > (4 * extra + 8) * (1 + 16 / left) * _flatness(wide, count)
 
 
-def _needed_dimensions(wide: Found, least: int, count: int) -> int:
-    """Leave off the trailing coordinates that are no larger than their estimation error."""
-    error = 4 * wide.dispersion / (count - 2 * wide.coordinates.size) * _roughness(wide, count) ** 2
-    worth = np.cumsum(np.abs(wide.coordinates[least - 1 :]) ** 2 - 2.5 * error)
+def _needed_dimensions(wide: LocalOptimum, least: int, count: int) -> int:
+    """Leave off the trailing coordinates that are no larger than their estimation error.
+
+    The noise's share is twice the dispersion, and the envelope shows only half of an error.
+    """
+    error = 4 * wide.dispersion / (count - 2 * wide.coordinates.size) * _flatness(wide, count) ** 2
+    worth = np.cumsum(np.abs(wide.coordinates[least - 1 :]) ** 2 - _WORTHWHILE_POWER * error)
     return least + int(worth.argmax())
 
 
-def widened(white: Whitened, found: Found, scout: bool = False) -> Found:
-    """A better solution in more dimensions, or else `found`.
+def widened(white: Whitened, optimum: LocalOptimum, scout: bool = False) -> LocalOptimum:
+    """A better optimum in more dimensions, or else this one.
 
     The count of signals falls short when there is no noise floor to see, as on a full array.
     """
     size, count = white.samples.shape
-    if found.coordinates.size == size or count < 2 * size + 8:
-        return found
-    wide = refined(white, found.coordinates, size, steps=6)
+    if optimum.coordinates.size == size or count < 2 * size + _FEWEST_SPARE_SAMPLES:
+        return optimum
+    wide = refined(white, optimum.coordinates, size, steps=6)
     if scout:
-        scouted = best_candidate(white, convex_step(white, size, _SCOUTING, None).factor)
+        scouted = best_refinement(white, convex_step(white, size, _SCOUTING, None).factor)
         if scouted.dispersion < wide.dispersion and is_constant_modulus(white, scouted):
             wide = scouted
-    if not _worth_more_dimensions(found, wide, count):
-        return found
+    if not _worth_more_dimensions(optimum, wide, count):
+        return optimum
     wide = refined(white, wide.coordinates, size)
-    needed = _needed_dimensions(wide, found.coordinates.size + 1, count)
+    needed = _needed_dimensions(wide, optimum.coordinates.size + 1, count)
     return refined(white, wide.coordinates, needed)
 
 
 def extract(
     white: Whitened, settings: Settings, start: Complex | None = None, floor_seen: bool = False
-) -> tuple[Answer, Found]:
-    """The convex step's answer, in whitened coordinates, and the source that it leads to.
+) -> tuple[Answer, LocalOptimum]:
+    """The convex step's answer, in whitened coordinates, and the optimum that it leads to.
 
     Unless a noise floor is known to be there (`floor_seen`), a poor source sends the search on
     into the dimensions that were taken for noise.
     """
     answer = convex_step(white, white.signals, settings, start)
-    found = best_candidate(white, answer.factor)
-    if len(white.samples) - white.signals <= 3 and found.dispersion > _CLEAN:
+    best = best_refinement(white, answer.factor)
+    if len(white.samples) - white.signals <= _FEW_DIMENSIONS and best.dispersion > _CLEAN:
         scout = True
     else:
-        scout = not floor_seen and (
-            found.dispersion > _POOR or not is_constant_modulus(white, found)
-        )
-    wide = widened(white, found, scout)
-    if wide is found:
-        return answer, found
+        scout = not floor_seen and (best.dispersion > _POOR or not is_constant_modulus(white, best))
+    wide = widened(white, best, scout)
+    if wide is best:
+        return answer, best
     answer = convex_step(white, wide.coordinates.size, settings, start)
-    return answer, min(wide, best_candidate(white, answer.factor), key=lambda f: f.dispersion)
+    return answer, min(wide, best_refinement(white, answer.factor), key=lambda o: o.dispersion)
+
+
+best_candidate = best_refinement  # Until the model uses the new name.

@@ -7,6 +7,7 @@ import numpy as np
 
 from beamdsl._arrays import SensorArray
 from beamdsl._checks import Complex
+from beamdsl._methods.blind.candidate import Candidate
 from beamdsl._methods.blind.direction import (
     angle_between,
     best_match,
@@ -14,7 +15,7 @@ from beamdsl._methods.blind.direction import (
     likeness,
     locate,
 )
-from beamdsl._methods.blind.sources import Extracted, constant_sources
+from beamdsl._methods.blind.search import sources_among
 from beamdsl._program.program import Program, squared_norms
 
 _ON_THE_LOOK_DIRECTION = 0.995
@@ -22,11 +23,11 @@ _IN_THE_MAIN_LOBE = 0.7
 
 
 def selected(
-    program: Program, array: SensorArray | None, outputs: Iterator[Extracted]
-) -> Extracted:
+    program: Program, array: SensorArray | None, outputs: Iterator[Candidate]
+) -> Candidate:
     """The source that the constraints point to; with none to be found, the best output."""
     best = next(outputs)
-    later = constant_sources(itertools.chain([best], outputs))
+    later = sources_among(itertools.chain([best], outputs))
     first = next(later, None)
     if first is None:
         return best
@@ -50,7 +51,7 @@ def _target(program: Program) -> Complex | None:
     return columns[:, squared_norms(columns).argmin()]
 
 
-def _excess(program: Program, source: Extracted) -> float:
+def _excess(program: Program, source: Candidate) -> float:
     """How far the source's weights pass the upper bounds, as a ratio from 1 up."""
     return max([1.0, *(bounds.ratios(source.weights[:, None]).max() for bounds in program.bounds)])
 
@@ -59,9 +60,9 @@ def _nearest(
     samples: Complex,
     array: SensorArray | None,
     target: Complex,
-    first: Extracted,
-    later: Iterator[Extracted],
-) -> Extracted:
+    first: Candidate,
+    later: Iterator[Candidate],
+) -> Candidate:
     """The source whose signature, or with an array whose direction, is nearest the target's."""
     if likeness(samples @ first.output.conj(), target) > _ON_THE_LOOK_DIRECTION:
         return first

@@ -7,16 +7,16 @@ import numpy as np
 from beamdsl._checks import Complex, Real
 from beamdsl._runtime.compiled import kernel
 
-# Near a source, the plain iteration only halves its error. Taking this share of w away from each
-# step keeps the fixed points and speeds it up; any share under a half is stable.
-_SHIFT = 0.45
-
 
 @kernel
-def refine(white: Complex, starts: Complex, max_steps: int, precision: float) -> Real:
+def least_squares_cma(
+    white: Complex, starts: Complex, max_steps: int, precision: float, shift: float
+) -> Real:
     """Move each row of `starts` to a unit vector w of locally least dispersion, and give those.
 
-    With unit covariance and unit w, the dispersion is 1/mean|y|² − 1.
+    With unit covariance and unit w, the dispersion is 1/mean|y|² − 1. Near a source, Agee's
+    iteration (`shift` = 0) only halves its error. Taking the share `shift` of w away from each step
+    keeps the fixed points and speeds it up; any share under a half is stable.
     """
     size, count = white.shape
     dispersions = np.empty(starts.shape[0])
@@ -51,6 +51,6 @@ def refine(white: Complex, starts: Complex, max_steps: int, precision: float) ->
                 for n in range(count):
                     along += white[i, n].real * real[n] + white[i, n].imag * imag[n]
                     across += white[i, n].imag * real[n] - white[i, n].real * imag[n]
-                following[i] = complex(along / count, across / count) - _SHIFT * mean * weights[i]
+                following[i] = complex(along / count, across / count) - shift * mean * weights[i]
         dispersions[k] = max(1 / (mean * mean) - 1, 1e-14)
     return dispersions
