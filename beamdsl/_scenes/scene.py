@@ -13,44 +13,56 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from beamdsl._arrays import SensorArray, check_array
-from beamdsl._checks import Complex, Real, complex_array, real_array, real_number, whole_number
+from beamdsl._checks import (
+    MAX_SENSORS,
+    Complex,
+    Real,
+    complex_array,
+    real_array,
+    real_number,
+    whole_number,
+)
 from beamdsl._errors import InputError
+from beamdsl._scenes.delays import MAX_DELAY, Channel, channel_of
+from beamdsl._scenes.seeds import generator, streams_of
+from beamdsl._scenes.sinr import Arrival, Moments, arrival
 from beamdsl._scenes.sources import Source, white_gaussian
 from beamdsl._value import Value
 
-# The jump of NumPy's PCG64.jumped, which is too slow to call for every source of every trial.
-_STREAM_JUMP = 0x9E3779B97F4A7C15F39CC0605CEDC835
 _MAX_VALUES = 2**32
-
-
-def _generator(seed: Any) -> Generator:
-    if isinstance(seed, Generator):
-        seed = seed.integers(2**63, size=2)
-    try:
-        return Generator(np.random.PCG64(seed))
-    except (TypeError, ValueError):
-        raise InputError(
-            f"seed must be a whole number from 0 up, or a NumPy Generator, not {seed!r}."
-        ) from None
-
-
-def _streams(seed: Any) -> Iterator[Generator]:
-    """Independent streams, each valid until the next is taken."""
-    rng = _generator(seed)
-    bits: Any = rng.bit_generator
-    start = bits.state
-    for index in itertools.count():
-        bits.state = start
-        bits.advance(index * _STREAM_JUMP % 2**128)
-        yield rng
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scene(Value):
-    """What an array hears: a `desired` source, `interferers` and white noise.
+    """What an array hears: a desired source, interferers and white noise.
 
-    `noise_power` is one number, or one for each sensor. `channel_gains` are complex gain errors,
-    one for each sensor, that act on the sources and that `array` knows nothing of.
+    Parameters
+    ----------
+    array : SensorArray
+        The P sensors, such as ``ULA(8)``.
+    desired : source
+        The one that ``sinr_db`` scores by default, such as ``QPSK(20)``.
+    interferers : list of sources, optional
+        The others.
+    noise_power : float or array_like of shape (P,), default 0.1
+        At each sensor: a ratio, not dB.
+    channel_gains : array_like of shape (P,), optional
+        Complex gain errors, which act on the sources and which ``array`` knows nothing of.
+    channel_delays : array_like of shape (P,), optional
+        How late each channel is, in samples. They may be fractions, and negative.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type or shape, or two sources send the same signal.
+
+    Examples
+    --------
+    >>> scene = bd.Scene(bd.ULA(8), bd.QPSK(20), [bd.Gaussian(-45, power=100)])
+    >>> scene.simulate(200, seed=0).shape
+    (8, 200)
+    >>> round(scene.optimal_sinr_db, 1)
+    19.0
     """
 
     array: SensorArray
@@ -59,6 +71,7 @@ class Scene(Value):
     noise_power: Any = 0.1
     _: KW_ONLY
     channel_gains: Any = None
+    channel_delays: Any = None
 
     def __post_init__(self) -> None:
         check_array(self.array)
@@ -83,6 +96,10 @@ class Scene(Value):
         if self.channel_gains is not None:
             gains = complex_array("channel_gains", self.channel_gains)
             self._set(channel_gains=self._per_sensor("channel_gains", gains))
+        if self.channel_delays is not None:
+            delays = real_array("channel_delays", self.channel_delays)
+            self._set(channel_delays=self._per_sensor("channel_delays", delays))
+            real_number("channel_delays (in samples)", np.abs(delays).max(), at_most=MAX_DELAY)
 
     def _per_sensor(self, name: str, values: Any) -> Any:
         if values.shape != (self.array.sensors,):
@@ -99,20 +116,52 @@ class Scene(Value):
 
     @cached_property
     def signatures(self) -> Complex:
-        """How each source reaches the sensors, echoes and gain errors included; shape (P, Q)."""
+        """How each source reaches the sensors, echoes and channel errors included; shape (P, Q).
+
+        With delays it depends on the frequency, and is given at each source's ``offset``.
+        """
         signatures = self.array.steering(
             [source.azimuth for source in self.sources],
             [source.elevation for source in self.sources],
         )
         for index, source in enumerate(self.sources):
             for echo in source.echoes:
-                signatures[:, index] += echo.gain * self.array.steering(
-                    echo.azimuth, echo.elevation
-                )
+                gain = echo.gain * source._carrier(-echo.delay)
+                signatures[:, index] += gain * self.array.steering(echo.azimuth, echo.elevation)
+            if self.channel_delays is not None:
+                signatures[:, index] *= source._carrier(-self.channel_delays)
         if self.channel_gains is not None:
             signatures *= self.channel_gains[:, None]
         signatures.flags.writeable = False
         return signatures
+
+    def _path_delays(self, source: Source) -> Real:
+        """Shape (P, paths), with the direct path first."""
+        skews = np.zeros(self.array.sensors) if self.channel_delays is None else self.channel_delays
+        return skews[:, None] + [0, *(echo.delay for echo in source.echoes)]
+
+    @cached_property
+    def _longest_delay(self) -> int:
+        """In whole samples, either way. It is 0 in a narrowband scene."""
+        echoes = max((echo.delay for each in self.sources for echo in each.echoes), default=0)
+        skew = 0 if self.channel_delays is None else np.abs(self.channel_delays).max()
+        return math.ceil(echoes + skew)
+
+    @cached_property
+    def _channels(self) -> list[Channel]:
+        if not self._longest_delay:
+            at_once = np.zeros(1, np.intp)
+            return [Channel(at_once, signature[:, None]) for signature in self.signatures.T]
+        channels = []
+        for source in self.sources:
+            paths: list[Any] = [source, *source.echoes]
+            gains = self.array.steering(
+                [path.azimuth for path in paths], [path.elevation for path in paths]
+            ) * [1, *(echo.gain for echo in source.echoes)]
+            if self.channel_gains is not None:
+                gains *= self.channel_gains[:, None]
+            channels.append(channel_of(gains, self._path_delays(source)))
+        return channels
 
     @cached_property
     def _amplitudes(self) -> Real:
@@ -123,83 +172,198 @@ class Scene(Value):
         return np.sqrt(self.noise_power) * np.ones(self.array.sensors)
 
     def with_channel_errors(self, gain_db: float, phase_deg: float, seed: Any = None) -> "Scene":
-        """This scene with Gaussian gain and phase errors of the given standard deviations."""
+        """This scene with random ``channel_gains``.
+
+        Parameters
+        ----------
+        gain_db, phase_deg : float
+            The standard deviations of the Gaussian errors, in dB and in degrees.
+        seed : int or numpy.random.Generator, optional
+            Fixes the draw.
+
+        Returns
+        -------
+        Scene
+
+        Examples
+        --------
+        >>> scene = bd.Scene(bd.ULA(4), bd.QPSK(20)).with_channel_errors(1, 20, seed=0)
+        >>> scene.channel_gains.shape
+        (4,)
+        """
         gain_db = real_number("gain_db", gain_db, at_least=0)
         phase_deg = real_number("phase_deg", phase_deg, at_least=0)
-        gain, phase = _generator(seed).standard_normal((2, self.array.sensors))
+        gain, phase = generator(seed).standard_normal((2, self.array.sensors))
         errors = 10 ** (gain_db * gain / 20) * np.exp(1j * np.radians(phase_deg * phase))
         return dataclasses.replace(self, channel_gains=errors)
 
     def signals(self, samples: int, seed: Any = None) -> Complex:
-        """What each source sends in `simulate(samples, seed)`; shape (Q, N)."""
-        return self._signals(self._sample_count(samples), itertools.islice(_streams(seed), 1, None))
+        """What each source sends in ``simulate(samples, seed)``.
+
+        Parameters
+        ----------
+        samples, seed
+            As for `simulate`.
+
+        Returns
+        -------
+        ndarray of shape (Q, N)
+            A row for each of ``sources``, with its power, offset and bursts.
+
+        Examples
+        --------
+        >>> scene = bd.Scene(bd.ULA(4), bd.QPSK(0), noise_power=0)
+        >>> np.allclose(scene.simulate(50, seed=1), scene.signals(50, seed=1))
+        True
+        """
+        samples = self._sample_count(samples)
+        sent = self._sent(samples, itertools.islice(streams_of(seed), 1, None))
+        return np.array([signal[:samples] for signal in sent])
 
     def simulate(self, samples: int, seed: Any = None) -> Complex:
-        """Samples of shape (P, N). With the same seed, a shorter record starts a longer one."""
+        """Draw a record. The sources start to send at its first sample.
+
+        Parameters
+        ----------
+        samples : int
+            Its length, N.
+        seed : int or numpy.random.Generator, optional
+            With the same seed, a shorter record is the start of a longer one.
+
+        Returns
+        -------
+        ndarray of shape (P, N)
+
+        Raises
+        ------
+        InputError
+            If the count or the seed is not a whole number, or a `Waveform` is too short.
+
+        Examples
+        --------
+        >>> scene = bd.Scene(bd.ULA(4), bd.QPSK(20))
+        >>> np.array_equal(scene.simulate(10, seed=3), scene.simulate(50, seed=3)[:, :10])
+        True
+        """
         samples = self._sample_count(samples)
-        streams = _streams(seed)
+        streams = streams_of(seed)
         noise = white_gaussian(next(streams), samples, self.array.sensors).T
         x = np.multiply(noise, self._noise_amplitudes[:, None], order="C")
         del noise
-        # One source at a time: a matrix product would round differently for each length.
-        for signature, signal in zip(
-            self.signatures.T, self._signals(samples, streams), strict=True
-        ):
-            x += signature[:, None] * signal
+        for channel, signal in zip(self._channels, self._sent(samples, streams), strict=True):
+            channel.add_to(x, signal)
         return x
 
     def _sample_count(self, samples: int) -> int:
         return whole_number("samples", samples, at_most=_MAX_VALUES // self.array.sensors)
 
-    def _signals(self, samples: int, streams: Iterator[Generator]) -> Complex:
-        waveforms = [source._waveform(next(streams), samples) for source in self.sources]
-        return self._amplitudes[:, None] * waveforms
+    def _sent(self, samples: int, streams: Iterator[Generator]) -> Iterator[Complex]:
+        for source, channel in zip(self.sources, self._channels, strict=True):
+            beyond = max(0, -int(channel.lags[0]))
+            yield math.sqrt(source.power) * source._sent(next(streams), samples, beyond)
 
     def _source_index(self, source: int) -> int:
         return whole_number("source", source, at_least=0, at_most=len(self.interferers))
 
+    def _moments(self, taps: int) -> Moments:
+        known = vars(self).setdefault("_known_moments", {})
+        if taps not in known:
+            if taps == 1 and not self._longest_delay:
+                arrivals = [Arrival(column[:, None]) for column in self.signatures.T]
+            else:
+                arrivals = [
+                    arrival(source, channel, self._path_delays(source), taps)
+                    for source, channel in zip(self.sources, self._channels, strict=True)
+                ]
+            known[taps] = Moments(arrivals, self._amplitudes, self._noise_amplitudes.repeat(taps))
+        return known[taps]
+
     def sinr_db(self, weights: ArrayLike, source: int = 0) -> float:
-        """The SINR of y = wᴴx (eq. 18), for the desired source or for another of `sources`."""
-        w = self._per_sensor("weights", complex_array("weights", weights))
+        """The SINR of the output y = wᴴx: eq. 18 of the paper.
+
+        Each source counts at the power that it has while it is on, as if all were on together.
+        With delays or taps, the signal is the one delayed copy of the source's waveform that y
+        holds most of, and its other copies count as interference.
+
+        Parameters
+        ----------
+        weights : array_like of shape (P,) or (P, L)
+            With L taps, ``weights[:, l]`` acts on the samples delayed by l.
+        source : int, default 0
+            Which of ``sources`` is the signal.
+
+        Returns
+        -------
+        float
+            In dB.
+
+        Raises
+        ------
+        InputError
+            If the weights have the wrong shape, or are all zeros.
+
+        Examples
+        --------
+        >>> scene = bd.Scene(bd.ULA(10), bd.QPSK(20), noise_power=0.1)
+        >>> round(scene.sinr_db(scene.array.steering(20)), 1)
+        20.0
+        """
+        w = complex_array("weights", weights)
+        if w.ndim not in (1, 2) or len(w) != self.array.sensors or not w.size:
+            raise InputError(
+                f"weights has shape {w.shape}, but needs one value, or one row of taps, for each "
+                f"of the {self.array.sensors} sensors."
+            )
         source = self._source_index(source)
         largest = np.abs(w).max()
         if largest == 0:
             raise InputError("The weights are all zeros, so there is no output to have an SINR.")
-        w = w / largest
-        powers = (self._amplitudes * np.abs(w.conj() @ self.signatures)) ** 2
-        wanted, powers[source] = float(powers[source]), 0
-        noise = w * self._noise_amplitudes
-        unwanted = float(powers.sum() + np.vdot(noise, noise).real)
-        if wanted == 0:
-            return -math.inf
-        return 10 * math.log10(wanted / unwanted) if unwanted else math.inf
+        return _decibels(self._moments(w.size // len(w)).sinr(w.ravel() / largest, source))
 
-    def _optimum(self, source: int) -> tuple[Complex, float]:
-        """The best weights and their SINR, from a square root of the unwanted covariance."""
-        others = np.delete(self.signatures * self._amplitudes, source, axis=1)
-        basis, spread, _ = np.linalg.svd(
-            np.hstack([others, np.diag(self._noise_amplitudes)]), full_matrices=False
-        )
-        wanted = basis.conj().T @ self.signatures[:, source]
-        silent = spread <= 1e-13 * spread[0]
-        power = self.sources[source].power
-        if np.linalg.norm(wanted[silent]) > 1e-9 * np.linalg.norm(wanted):
-            return basis[:, silent] @ wanted[silent], math.inf if power else 0.0
-        solved = wanted[~silent] / spread[~silent] ** 2
-        return basis[:, ~silent] @ solved, power * np.vdot(wanted[~silent], solved).real
+    def optimal_weights(self, source: int = 0, *, taps: int | None = None) -> Complex:
+        """The weights of highest SINR.
 
-    def optimal_weights(self, source: int = 0) -> Complex:
-        """The weights of highest SINR, for the desired source or for another of `sources`."""
-        return self._optimum(self._source_index(source))[0]
+        Parameters
+        ----------
+        source : int, default 0
+            Which of ``sources`` is the signal.
+        taps : int, optional
+            The number of taps L behind each sensor.
+
+        Returns
+        -------
+        ndarray of shape (P,), or (P, L) if ``taps`` is given
+
+        Examples
+        --------
+        One antenna with an echo needs an equaliser:
+
+        >>> source = bd.QPSK(0, echoes=[bd.Echo(0, 0.5, delay=1)])
+        >>> scene = bd.Scene(bd.ULA(1), source, noise_power=0.01)
+        >>> round(scene.optimal_sinr_db), round(scene.sinr_db(scene.optimal_weights(taps=8)))
+        (6, 19)
+        """
+        source = self._source_index(source)
+        if taps is None:
+            return self._moments(1).optimum(source)[0]
+        sensors = self.array.sensors
+        taps = whole_number("taps", taps, at_most=MAX_SENSORS // sensors)
+        return self._moments(taps).optimum(source)[0].reshape(sensors, taps)
 
     @cached_property
     def optimal_sinr_db(self) -> float:
-        """The highest SINR that any weights reach; infinite with no noise."""
-        sinr = self._optimum(0)[1]
-        return 10 * math.log10(sinr) if sinr else -math.inf
+        """The highest SINR in dB that any weights without taps reach; infinite with no noise."""
+        return self._optimal_sinr_db(1)
+
+    def _optimal_sinr_db(self, taps: int) -> float:
+        return _decibels(self._moments(taps).optimum(0)[1])
 
     def __repr__(self) -> str:
         text = super().__repr__()
         if "noise_power=" in text:
             return text
         return f"{text[:-1]}, noise_power={self.noise_power:g})"  # Too telling to leave unsaid.
+
+
+def _decibels(ratio: float) -> float:
+    return 10 * math.log10(ratio) if ratio else -math.inf
