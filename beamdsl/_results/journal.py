@@ -24,6 +24,12 @@ def journal_path(path: Path) -> Path:
     return path.with_name(path.name + ".journal")
 
 
+def remove_journal(path: Path) -> None:
+    # Windows keeps a file that is being read. No result file names its run now, so it is inert.
+    with contextlib.suppress(FileNotFoundError, PermissionError):
+        journal_path(path).unlink()
+
+
 def _pack(array: NDArray[Any]) -> Any:
     if array.dtype == object:
         return array.tolist()

@@ -2,6 +2,9 @@
 
 import contextlib
 import os
+import socket
+import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -17,30 +20,87 @@ from beamdsl._runtime.files import (
 )
 
 
+def _has_system_locks(folder: Path) -> bool:
+    """Some Lustre and NFS mounts have none, and each refuses with an error of its own."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
+
+
+def _taken(path: PathLike, advice: str = "") -> InputError:
+    return InputError(
+        f"Another run is writing {path}. Wait for it to end, or give another path.{advice}"
+    )
+
+
 @contextlib.contextmanager
-def sole_writer(path: PathLike) -> Iterator[Path]:
-    """Yield the real path of the file. The system frees the lock however the process ends."""
-    check_writable(path)
-    target = real_path(path)
-    lock_path = target.with_name(f".{target.name}.lock")
-    lock = filelock.FileLock(lock_path, timeout=0)
+def _system_lock(lock: Path, path: PathLike) -> Iterator[None]:
+    """The system frees this lock however the process ends."""
     with contextlib.ExitStack() as held:
         try:
-            opened = held.enter_context(lock_path.open("ab"))
-            held.enter_context(lock)
+            opened = held.enter_context(lock.open("ab"))
+            held.enter_context(filelock.FileLock(lock, timeout=0))
             # A run that was just ending may have removed the file that is now locked.
-            is_current = os.path.samestat(os.fstat(opened.fileno()), lock_path.stat())
+            if not os.path.samestat(os.fstat(opened.fileno()), lock.stat()):
+                raise _taken(path)
         except (filelock.Timeout, FileNotFoundError):
-            is_current = False
-        except OSError as error:
-            raise cannot_write(lock_path, error) from error
-        if not is_current:
-            raise InputError(
-                f"Another run is writing {path}. Wait for it to end, or give another path."
-            )
+            raise _taken(path) from None
         try:
-            remove_leftovers(target)
-            yield target
+            yield
         finally:
             with contextlib.suppress(OSError):
-                lock_path.unlink()
+                lock.unlink()
+
+
+def _has_ended(process: str, host: str) -> bool:
+    """Only a process on this computer can be asked."""
+    if host != socket.gethostname() or not process.isdecimal():
+        return False
+    try:
+        os.kill(int(process), 0)  # Signal 0 is never sent.
+    except (OSError, OverflowError) as error:
+        return isinstance(error, ProcessLookupError)
+    return False
+
+
+@contextlib.contextmanager
+def _claim_by_name(claim: Path, path: PathLike) -> Iterator[None]:
+    """A file that only one process can create, and that says which one did."""
+    with contextlib.suppress(FileNotFoundError):
+        process, _, host = claim.read_text("utf-8", "replace").partition(" ")
+        if _has_ended(process, host):
+            claim.unlink()
+    try:
+        claim.touch(exist_ok=False)
+    except FileExistsError:
+        advice = f" If that run was killed, delete {claim}, which names its process and computer."
+        raise _taken(path, advice) from None
+    try:
+        claim.write_text(f"{os.getpid()} {socket.gethostname()}", "utf-8")
+        yield
+    finally:
+        claim.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def sole_writer(path: PathLike) -> Iterator[Path]:
+    """Yield the real path of the file, or raise if another run is writing it."""
+    check_writable(path)
+    target = real_path(path)
+    with contextlib.ExitStack() as held:
+        try:
+            if _has_system_locks(target.parent):
+                held.enter_context(_system_lock(target.with_name(f".{target.name}.lock"), path))
+            else:
+                held.enter_context(_claim_by_name(target.with_name(f".{target.name}.owner"), path))
+        except OSError as error:
+            raise cannot_write(path, error) from error
+        remove_leftovers(target)
+        yield target

@@ -11,7 +11,7 @@ import xarray as xr
 from beamdsl._errors import InputError
 from beamdsl._results.dataset import selectable
 from beamdsl._results.encoding import decode, encode
-from beamdsl._results.journal import journal_path, read_journal
+from beamdsl._results.journal import read_journal, remove_journal
 from beamdsl._results.lock import sole_writer
 from beamdsl._results.rows import fill
 from beamdsl._results.schema import NEWEST
@@ -20,8 +20,10 @@ from beamdsl._runtime.files import (
     cannot_write,
     check_netcdf_path,
     is_full_disk,
+    open_netcdf,
     real_path,
     replacing,
+    write_netcdf,
 )
 from beamdsl._runtime.memory import memory_bytes
 
@@ -47,12 +49,11 @@ def read(path: PathLike) -> xr.Dataset:
     file = real_path(path)
     if not file.is_file():
         raise InputError(f"There is no file {path}.")
-    check_netcdf_path(file)
     try:
         check_heaps(file, text_variables=True)
-        with xr.open_dataset(
-            file, engine="netcdf4", decode_times=False, decode_timedelta=False
-        ) as stored:
+        with open_netcdf(file) as opened:
+            store = xr.backends.NetCDF4DataStore(opened)
+            stored = xr.open_dataset(store, decode_times=False, decode_timedelta=False)
             _check_stamp(path, stored.attrs)
             if stored.nbytes > memory_bytes():
                 raise InputError(
@@ -88,7 +89,7 @@ def write(results: xr.Dataset, path: Path) -> None:
     try:
         with replacing(path) as temporary:
             _check_room(temporary, stored.nbytes + _HEADER_BYTES)
-            stored.to_netcdf(temporary, engine="netcdf4", format="NETCDF4")
+            write_netcdf(stored, temporary)
     except (OSError, RuntimeError) as error:
         raise cannot_write(path, error) from error
 
@@ -114,6 +115,8 @@ def save_results(results: xr.Dataset, path: PathLike) -> None:
     with sole_writer(path) as target:
         try:
             write(results.assign_attrs({**STAMP, **results.attrs}), target)
+        except InputError:
+            raise
         except (TypeError, ValueError) as error:
             raise InputError(f"netCDF cannot hold these results: {error}") from error
-        journal_path(target).unlink(missing_ok=True)
+        remove_journal(target)

@@ -1,18 +1,29 @@
-"""Write files so that a failure never harms what was there."""
+"""Open files under any name, and write them so that a failure never harms what was there."""
 
 import contextlib
 import errno
+import mmap
 import os
 import reprlib
 import secrets
 import shutil
+import time
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from beamdsl._errors import BeamError, InputError
 
 PathLike = str | os.PathLike[str]
+
+# Long enough for a virus scanner or `beamdsl show` to let go of a file.
+_WAIT_FOR_READER_SECONDS = 2.0
+_RETRY_SECONDS = 0.05
+
+
+class FileInUse(InputError):
+    """The new file was written, but could not take the old one's place, as happens on Windows."""
 
 
 def real_path(path: PathLike) -> Path:
@@ -81,10 +92,68 @@ def check_netcdf_path(path: PathLike) -> None:
         ) from None
 
 
+@contextlib.contextmanager
+def open_netcdf(path: PathLike) -> Iterator[Any]:
+    """A `netCDF4.Dataset` to read from, whatever letters its path has."""
+    import netCDF4
+
+    check_netcdf_path(path)
+    file = real_path(path)
+    try:
+        dataset = netCDF4.Dataset(file)
+    except (OSError, UnicodeError):
+        if str(file).isascii():
+            raise
+        # On Windows the library cannot find a folder such as José, but Python can.
+        with file.open("rb") as opened:
+            content: Any = mmap.mmap(opened.fileno(), 0, access=mmap.ACCESS_READ)
+        dataset = netCDF4.Dataset("mapped.nc", memory=content)
+        del content  # The dataset holds it, and lets go of the file when it closes.
+    try:
+        yield dataset
+    finally:
+        if dataset.isopen():
+            dataset.close()
+
+
+def write_netcdf(data: Any, path: Path) -> None:
+    """Write an xarray Dataset as netCDF-4, whatever letters the path has."""
+    try:
+        data.to_netcdf(path, engine="netcdf4", format="NETCDF4")
+    except (OSError, UnicodeError):
+        if str(path).isascii():
+            raise
+        import netCDF4
+        from xarray.backends import NetCDF4DataStore
+
+        # This is not the usual way, because a file built in memory forgets its variables' order.
+        dataset = netCDF4.Dataset("built.nc", "w", memory=data.nbytes, format="NETCDF4")
+        try:
+            data.dump_to_store(NetCDF4DataStore(dataset))
+        finally:
+            content = dataset.close()
+        path.write_bytes(content)
+
+
 def remove_leftovers(target: Path) -> None:
     """Remove what killed writers of `target` left beside it. Only its sole writer may ask."""
     for leftover in target.parent.glob(_temporary_prefix(target) + "*"):
         leftover.unlink(missing_ok=True)
+
+
+def _move_over(temporary: Path, target: Path) -> None:
+    deadline = time.monotonic() + _WAIT_FOR_READER_SECONDS
+    while True:
+        try:
+            temporary.replace(target)
+            return
+        except PermissionError as error:
+            if time.monotonic() > deadline:
+                raise FileInUse(
+                    f"Cannot replace {target} ({error.strerror}). If another program or an open "
+                    "Dataset is reading it, close that. Otherwise give another path."
+                ) from error
+        time.sleep(_RETRY_SECONDS)
 
 
 @contextlib.contextmanager
@@ -101,6 +170,6 @@ def replacing(path: PathLike) -> Iterator[Path]:
             os.fsync(written.fileno())
         if target.exists():
             shutil.copymode(target, temporary)
-        temporary.replace(target)
+        _move_over(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)

@@ -75,7 +75,7 @@ class Collector:
     def compute(self, cells: Cells, pool: Pool, path: Path | None, progress: bool) -> None:
         store = None if path is None else Checkpoints(path)
         if store:
-            store.checkpoint(self._shown())
+            store.save(self._shown())
         try:
             self._fill(cells, pool, store, progress)
         finally:
@@ -102,8 +102,8 @@ class Collector:
                         if early_failures == early.size:
                             raise self._give_up(cells, early, details)
                 bar.update(0 if batch is None else len(batch.cells))
-                if store and store.checkpoint_is_due:
-                    store.checkpoint(self._shown())
+                if store and store.is_due:
+                    store.save(self._shown())
 
     def _record(self, batch: Batch, store: Checkpoints | None) -> None:
         places = self._places(batch.cells)
