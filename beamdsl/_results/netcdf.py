@@ -44,13 +44,13 @@ def _check_stamp(path: PathLike, attrs: dict[Any, Any]) -> None:
 
 def read(path: PathLike) -> xr.Dataset:
     """The file with its journal, if an unfinished run left one."""
-    from beamdsl._recordings.hdf5_heaps import check_heaps  # Workers have no use for h5py.
+    from beamdsl._recordings.formats.hdf5_checks import check_hdf5  # Workers have no use for h5py.
 
     file = real_path(path)
     if not file.is_file():
         raise InputError(f"There is no file {path}.")
     try:
-        check_heaps(file, text_variables=True)
+        check_hdf5(file, text_variables=True)
         with open_netcdf(file) as opened:
             store = xr.backends.NetCDF4DataStore(opened)
             stored = xr.open_dataset(store, decode_times=False, decode_timedelta=False)
