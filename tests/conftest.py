@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 
 import beamdsl as bd
+from beamdsl._solvers.availability import PICOS_SOLVERS, obstacle
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -43,14 +44,24 @@ def correlation():
     return lambda a, b: abs(np.vdot(a, b)) / np.linalg.norm(a) / np.linalg.norm(b)
 
 
-@pytest.fixture(params=["native", "qics", "cvxopt", "mosek"])
+@pytest.fixture
+def mosek_standin(monkeypatch):
+    """MOSEK with Clarabel in the place of its optimiser."""
+    pytest.importorskip("mosek", reason="the [mosek] extra is not installed")
+    from mosek_standin import StandIn
+
+    return StandIn(monkeypatch)
+
+
+@pytest.fixture(scope="session")
+def mosek_is_licensed():
+    return obstacle("mosek") is None
+
+
+@pytest.fixture(params=["native", *PICOS_SOLVERS])
 def solver(request):
-    if request.param == "mosek":
-        mosek = pytest.importorskip("mosek", reason="the [mosek] extra is not installed")
-        try:
-            mosek.Env().checkoutlicense(mosek.feature.pton)
-        except mosek.Error:
-            pytest.skip("MOSEK has no licence")
+    if request.param == "mosek" and not request.getfixturevalue("mosek_is_licensed"):
+        request.getfixturevalue("mosek_standin")
     return request.param
 
 

@@ -4,13 +4,11 @@ import argparse
 from importlib import metadata
 
 from beamdsl import __version__
-from beamdsl._solvers.availability import obstacle
+from beamdsl._solvers.availability import PICOS_SOLVERS, obstacle
 
-_SOLVERS = {
-    "native": "built in; linear equalities only",
-    "qics": "through PICOS (GPL-3.0); MIT licence",
-    "cvxopt": "through PICOS (GPL-3.0); GPL-3.0",
-    "mosek": "through PICOS (GPL-3.0); proprietary",
+_NOTES = {"native": "built in"} | {
+    solver: f"{licence} licence; through PICOS (GPL-3.0)"
+    for solver, licence in PICOS_SOLVERS.items()
 }
 
 
@@ -28,7 +26,7 @@ def _version(solver: str) -> str | None:
 def run(arguments: argparse.Namespace) -> int:
     obstacles = []
     print(f"{'solver':<8}{'version':<9}{'state':<23}notes")
-    for solver, notes in _SOLVERS.items():
+    for solver, notes in _NOTES.items():
         version, reason = _version(solver), obstacle(solver)
         state = "ready"
         if reason:

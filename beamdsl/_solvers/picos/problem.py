@@ -38,7 +38,8 @@ class LiftedProblem(picos.Problem):
             )
         self.Z = picos.HermitianVariable("Z", dimension)
         self._entries = (self.Z.real + self.Z.imag).vec
-        self.add_constraint(self.Z >> 0)
+        # PICOS cannot pass a matrix inequality in a Hermitian scalar to MOSEK.
+        self.add_constraint(self.Z >> 0 if dimension > 1 else self.Z.real >= 0)
         self._add_constraints()
         self._set_objective(size if unit in (None, 1.0) else self.unit)
         self._own_constraints = len(self.constraints)
