@@ -1,8 +1,10 @@
 """Turn arguments into plain numbers and arrays, or raise an `InputError` that names them."""
 
 import cmath
+import difflib
 import numbers
 import reprlib
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -99,3 +101,10 @@ def real_array(name: str, value: Any) -> Real:
     if array.dtype.kind == "c":
         raise InputError(f"{name} must be real, not complex.")
     return _read_only_copy(name, array, np.float64)
+
+
+def suggestion(name: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the choice nearest to a mistyped name, if one is near."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    return f" Did you mean {by_lower_case[close[0]]!r}?" if close else ""

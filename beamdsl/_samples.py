@@ -1,16 +1,88 @@
 """Check the samples that a user hands in."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from beamdsl._arrays import SensorArray, check_array
-from beamdsl._checks import MAX_SENSORS, Complex, numeric_array
+from beamdsl._checks import MAX_SENSORS, Complex, complex_array, numeric_array
 from beamdsl._errors import InputError, warn
 
 # Fourth powers of the samples must stay within double precision.
 _POWER_RANGE = 1e-120, 1e120
+# A covariance saved in single precision, or as text of five digits, is Hermitian to this share.
+_ASYMMETRY = 1e-4
+
+
+class NoSamples(NamedTuple):
+    """What a model is solved from in place of samples: a covariance, or only the array."""
+
+    sensors: int
+    covariance_samples: Complex | None = None
+
+    def stand_in(self, taps: int | None) -> Complex:
+        """Samples with the covariance that was given, or else white ones."""
+        if self.covariance_samples is None:
+            return np.eye(self.sensors * (taps or 1), dtype=complex)
+        if taps and taps > 1:
+            raise InputError(
+                "A covariance says nothing of how the signals change from one sample to the next, "
+                "so it cannot set taps. Pass the samples, or leave out with_taps."
+            )
+        return self.covariance_samples
+
+
+def given_data(x: Any, covariance: Any, array: SensorArray | None) -> Any:
+    """The samples `x`, still unchecked, or the `NoSamples` that a call gave in their place."""
+    if covariance is not None:
+        if x is not None:
+            raise InputError(
+                "Pass the samples or covariance=, but not both. With a covariance, name the array: "
+                "solve(covariance=R, array=array)."
+            )
+        samples = covariance_samples(covariance, array)
+        return NoSamples(len(samples), samples)
+    if isinstance(x, SensorArray):
+        raise InputError(f"The samples come first. To solve without any, write solve(array={x!r}).")
+    if x is not None:
+        return x
+    if array is None:
+        raise InputError(
+            "There is nothing to solve from. Pass samples, as in solve(x), or covariance=R or, if "
+            "the model needs neither, array=ULA(8)."
+        )
+    return NoSamples(check_array(array).sensors)
+
+
+def _is_hermitian(matrix: NDArray[Any]) -> bool:
+    return bool(np.abs(matrix - matrix.conj().T).max() <= _ASYMMETRY * np.abs(matrix).max())
+
+
+def covariance_samples(covariance: Any, array: SensorArray | None) -> Complex:
+    """P samples X, for which XXᴴ/P is the checked covariance."""
+    matrix = complex_array("covariance", covariance)
+    if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or not 0 < len(matrix) <= MAX_SENSORS:
+        raise InputError(
+            f"covariance has shape {matrix.shape}, but must be (sensors, sensors), with at most "
+            f"{MAX_SENSORS:,} sensors. If these are samples, pass them as x."
+        )
+    if array is not None and check_array(array).sensors != len(matrix):
+        raise InputError(
+            f"covariance is for {len(matrix)} sensors, but the array has {array.sensors}."
+        )
+    if not _is_hermitian(matrix):
+        raise InputError("covariance is not Hermitian. Form it as x @ x.conj().T / x.shape[1].")
+    powers, vectors = np.linalg.eigh(matrix / 2 + matrix.conj().T / 2)
+    if powers[-1] <= 0 or powers[0] < -_ASYMMETRY * powers[-1]:
+        raise InputError(
+            f"covariance has eigenvalues from {powers[0]:.3g} to {powers[-1]:.3g}, but must be "
+            "positive semidefinite, and not zero."
+        )
+    powers[powers < len(matrix) * np.finfo(float).eps * powers[-1]] = 0  # Rounding error.
+    samples = np.ascontiguousarray(vectors * np.sqrt(len(matrix) * powers))
+    _check_values(samples)
+    return samples
 
 
 def sensors_first(x: Any) -> Any:
@@ -23,6 +95,11 @@ def sensors_first(x: Any) -> Any:
 def sample_matrix(x: Any) -> NDArray[Any]:
     """`x` as a (sensors, samples) array of its own type, with its values not yet read."""
     if type(x) is not np.ndarray:
+        if isinstance(x, NoSamples):
+            raise InputError(
+                "This method judges the output's envelope, so it needs the samples themselves: "
+                "solve(x)."
+            )
         x = sensors_first(x)
         if np.ma.is_masked(x):
             raise InputError("The samples have masked values. Remove those columns, or fill them.")
@@ -64,7 +141,12 @@ def as_samples(x: Any, array: SensorArray | None = None) -> Complex:
             f"{matrix.shape[1]} samples. If that orientation is wrong, transpose them: x.T. "
             "If it is right, pass the array to say so."
         )
-    if matrix.dtype.kind != "c":
+    if len(matrix) == matrix.shape[1] > 1 and _is_hermitian(samples):
+        warn(
+            f"The samples are a Hermitian {len(matrix)} × {len(matrix)} matrix, and are taken as "
+            f"{len(matrix)} snapshots. If this is a covariance, pass it as solve(covariance=R)."
+        )
+    elif matrix.dtype.kind != "c":
         warn("The samples are real, but complex I/Q samples are expected.")
     return samples
 

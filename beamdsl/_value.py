@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from beamdsl._runtime.console import printable
+
 
 def _comparable(item: Any) -> Any:
     if isinstance(item, np.ndarray):
@@ -42,6 +44,7 @@ def _argument_text(item: Any) -> str:
     return getattr(item, "__name__", None) or repr(item)
 
 
+@printable
 class Value:
     """Equality, hashing and printing by fields, for frozen dataclasses that may hold arrays."""
 

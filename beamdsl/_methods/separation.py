@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from beamdsl._arrays import SensorArray
 from beamdsl._checks import Complex, Real, whole_number
 from beamdsl._errors import InputError, warn
+from beamdsl._methods.blind.bounded import constrained
 from beamdsl._methods.blind.direction import fitted_signatures, locate
-from beamdsl._methods.blind.model import BlindModel, blind, constrained, warn_of_no_source, whitened
+from beamdsl._methods.blind.model import BlindModel, blind, no_source, whitened
 from beamdsl._methods.blind.sources import Extracted, constant_sources, each_source
-from beamdsl._model.solution import Solution
-from beamdsl._model.verdicts import warn_of_status
+from beamdsl._model.lowering import lower
+from beamdsl._model.solution import Solution, make_solution
+from beamdsl._model.verdicts import status_doubts
 from beamdsl._program.program import Program, squared_norms
 from beamdsl._runtime.threads import one_blas_thread
 from beamdsl._samples import as_samples
@@ -52,7 +54,7 @@ def _wanted(program: Program, count: int | None, settings: Settings) -> list[Ext
     found = list(itertools.islice(constant_sources(outputs), count))
     if count is None:
         if not found:
-            warn_of_no_source(next(again).output)
+            warn(no_source(next(again).output))
         return found
     others = (source for source in again if not any(source is taken for taken in found))
     found += list(itertools.islice(others, count - len(found)))
@@ -89,7 +91,7 @@ def separate(
     settings = checked_settings(solver, tolerance, None)
     with one_blas_thread:
         began = time.perf_counter()
-        program = model._lower(as_samples(x, array), array)
+        program = lower(model, as_samples(x, array), array)
         lowered = time.perf_counter()
         samples = program.samples
         if program.anchored:
@@ -101,9 +103,9 @@ def separate(
             sources = whole_number("sources", sources, at_most=len(samples))
         found = _wanted(program, sources, settings)
         solutions = [
-            model._solution(
-                program, array, source.answer, constrained(program, source.weights, settings),
-                began, lowered,
+            make_solution(
+                model, program, array, source.answer,
+                constrained(program, source.weights, settings), began, lowered,
             )
             for source in found
         ]  # fmt: skip
@@ -148,7 +150,8 @@ def _described(
     directions = [(None, None)] * len(outputs) if array is None else locate(signatures, left, array)
     described = []
     for index, solution in enumerate(solutions):
-        warn_of_status(solution, settings.tolerance)
+        for doubt in status_doubts(solution, settings.tolerance):
+            warn(doubt)
         column, power = _without_leakage(signatures[index], np.abs(error_powers), error_axes)
         power *= _signal_share(found[index])
         azimuth, elevation = directions[index]

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from beamdsl._arrays import SensorArray, check_array
 from beamdsl._checks import Complex, Real
 from beamdsl._errors import InputError
+from beamdsl._program.program import Mark
+from beamdsl._runtime.console import printable
 from beamdsl._samples import check_finite, check_sensor_count, sample_matrix
 
 _PATTERN_FLOOR = 1e-40
@@ -25,6 +27,24 @@ def dispersion_of(output: Complex) -> float:
     return float(envelope.size * envelope.dot(envelope) / total**2)
 
 
+def output_of(weights: Complex, samples: NDArray[Any]) -> Complex:
+    """y[n] = Σₗ w[:, l]ᴴ x[:, n − l], with zeros before the record. Weights (P,) are one tap."""
+    if weights.ndim == 1:
+        return weights.conj() @ samples
+    output = weights[:, 0].conj() @ samples
+    for delay in range(1, min(weights.shape[1], output.size)):
+        output[delay:] += weights[:, delay].conj() @ samples[:, :-delay]
+    return output
+
+
+def gain_db(weights: Complex, steering: Complex) -> Real:
+    """The power gain for a white signal along each steering vector: Σₗ |w[:, l]ᴴa|², in dB."""
+    responses = np.tensordot(weights.reshape(len(weights), -1).conj().T, steering, 1)
+    floor = _PATTERN_FLOOR * np.vdot(weights, weights).real
+    return 10 * np.log10(np.maximum((np.abs(responses) ** 2).sum(axis=0), floor))
+
+
+@printable
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Beam:
     """The `weights` w of a beamformer y = wᴴx, with its output's `dispersion`."""
@@ -32,13 +52,14 @@ class Beam:
     weights: Complex
     dispersion: float
     array: SensorArray | None = None
+    marks: tuple[Mark, ...] = ()
 
     def apply(self, x: ArrayLike) -> Complex:
         """The output y = wᴴx, shape (N,), for samples of shape (P, N)."""
         samples = sample_matrix(x)
-        check_sensor_count(samples, self.weights.size, "the weights are for")
+        check_sensor_count(samples, len(self.weights), "the weights are for")
         with np.errstate(invalid="ignore"):
-            output = self.weights.conj() @ samples
+            output = output_of(self.weights, samples)
         if not np.isfinite(output).all():
             check_finite(samples)
         return output
@@ -53,16 +74,16 @@ class Beam:
                 "A pattern needs the array, and these weights were found without one. "
                 "Pass it to solve(x, array), or here as array=."
             )
-        if check_array(array).sensors != self.weights.size:
+        if check_array(array).sensors != len(self.weights):
             raise InputError(
-                f"The array has {array.sensors} sensors, but there are {self.weights.size} weights."
+                f"The array has {array.sensors} sensors, but the weights are for "
+                f"{len(self.weights)}."
             )
-        response = np.tensordot(self.weights.conj(), array.steering(azimuths, elevation), 1)
-        floor = _PATTERN_FLOOR * np.vdot(self.weights, self.weights).real
-        return 10 * np.log10(np.maximum(np.abs(response) ** 2, floor))
+        return gain_db(self.weights, array.steering(azimuths, elevation))
 
     def _facts(self) -> dict[str, Any]:
-        return {"sensors": self.weights.size, "dispersion": f"{self.dispersion:.3g}"}
+        taps = {"taps": self.weights.shape[1]} if self.weights.ndim == 2 else {}
+        return {"sensors": len(self.weights), **taps, "dispersion": f"{self.dispersion:.3g}"}
 
     def __repr__(self) -> str:
         facts = ", ".join(f"{name}={value}" for name, value in self._facts().items())

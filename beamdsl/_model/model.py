@@ -3,25 +3,28 @@
 import dataclasses
 import time
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Literal, Self, TypeVar
 
 from numpy.typing import ArrayLike
 
 from beamdsl._arrays import SensorArray
-from beamdsl._checks import Complex
-from beamdsl._errors import InputError
+from beamdsl._checks import whole_number
+from beamdsl._errors import warn
 from beamdsl._model import verdicts
-from beamdsl._model.beam import dispersion_of
-from beamdsl._model.solution import Solution
-from beamdsl._model.weights import normalised, rank_one, unmet_bounds, with_magnitudes
+from beamdsl._model.export import exported, imported
+from beamdsl._model.lowering import lower
+from beamdsl._model.solution import Outcome, Solution, make_solution, start_from
+from beamdsl._model.taps import chosen_taps
+from beamdsl._model.weights import rank_one, with_magnitudes
 from beamdsl._program.program import Answer, Program
 from beamdsl._runtime.threads import one_blas_thread
-from beamdsl._samples import as_samples
+from beamdsl._samples import NoSamples, as_samples, given_data
 from beamdsl._solvers.choice import Settings, checked_settings, solve_program
 from beamdsl._specs.base import Constraint, Objective, as_objective, flatten
-from beamdsl._specs.draft import Draft
 from beamdsl._specs.objectives import ConstantModulus, TraceNorm
 from beamdsl._value import Value
+
+AnyModel = TypeVar("AnyModel", bound="Model")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,14 +33,21 @@ class Model(Value):
 
     objective: Objective
     constraints: tuple[Constraint, ...] = ()
+    taps: int | Literal["auto"] | None = None
 
     def __post_init__(self) -> None:
         as_objective(self.objective, "minimize")
         self._set(constraints=flatten([self.constraints], "subject_to"))
+        if self.taps is not None and not (isinstance(self.taps, str) and self.taps == "auto"):
+            self._set(taps=whole_number("taps", self.taps))
 
     def subject_to(self, *constraints: Constraint) -> Self:
         """A new model with these constraints too."""
         return dataclasses.replace(self, constraints=(*self.constraints, *constraints))
+
+    def with_taps(self, taps: int | None = None) -> Self:
+        """A new model with a tapped delay line behind each sensor."""
+        return dataclasses.replace(self, taps="auto" if taps is None else taps)
 
     def using(
         self, solver: str = "auto", *, tolerance: float = 1e-6, max_iterations: int | None = None
@@ -47,9 +57,10 @@ class Model(Value):
 
     def solve(
         self,
-        x: ArrayLike,
+        x: ArrayLike | None = None,
         array: SensorArray | None = None,
         *,
+        covariance: ArrayLike | None = None,
         solver: str = "auto",
         tolerance: float = 1e-6,
         max_iterations: int | None = None,
@@ -62,138 +73,102 @@ class Model(Value):
         solution on similar data, for the native solver to start from.
         """
         settings = checked_settings(solver, tolerance, max_iterations)
+        data = given_data(x, covariance, array)
         with one_blas_thread:
-            began = time.perf_counter()
-            program = self._lower(as_samples(x, array), array)
-            start = None if warm_start is None else _start_factor(warm_start, program)
-            lowered = time.perf_counter()
-            answer, weights = self._solve(program, array, settings, start)
-            solution = self._solution(program, array, answer, weights, began, lowered)
-            verdicts.warn_of_status(solution, settings.tolerance)
-            self._judge(program, solution)
-        return solution
+            return issued(solve_model(self, data, array, settings, warm_start))
 
-    def to_picos(self, x: ArrayLike, array: SensorArray | None = None) -> Any:
+    def to_picos(
+        self,
+        x: ArrayLike | None = None,
+        array: SensorArray | None = None,
+        *,
+        covariance: ArrayLike | None = None,
+    ) -> Any:
         """The convex program as a `picos.Problem`, to inspect, extend and solve.
 
         `problem.W` is the lifted matrix. Once it is solved, `from_picos` gives the `Solution`.
         """
-        from beamdsl._solvers.picos import LiftedProblem
-
-        program = self._lower(as_samples(x, array), array)
-        problem = LiftedProblem(self._convex_program(program, array))
-        problem._origin = self, program, array
-        return problem
+        data = given_data(x, covariance, array)
+        program = lower(with_counted_taps(self, data, array), _checked(data, array), array)
+        return exported(self, program, array, program)
 
     def from_picos(self, problem: Any, *, tolerance: float = 1e-6) -> Solution:
         """The `Solution` in a problem that `to_picos` made and that you have solved."""
-        from beamdsl._solvers.picos import read_answer
-
-        if not hasattr(problem, "_origin") or problem._origin[0] != self:
-            raise InputError("from_picos needs the problem that this model's to_picos returned.")
-        _, program, array = problem._origin
-        settings = checked_settings("auto", tolerance, None)
         now = time.perf_counter()
-        answer = read_answer(problem, settings.tolerance)
-        extended = problem.extended_program()
-        weights = self._weights(program, extended, answer, settings)
-        if problem.has_added_constraints():
-            program = self._with_added_constraints(program, extended)
-        solution = self._solution(program, array, answer, weights, now, now)
-        verdicts.warn_of_status(solution, settings.tolerance)
-        self._judge(program, solution)
-        return solution
-
-    def _lower(self, samples: Complex, array: SensorArray | None) -> Program:
-        # A sweep solves one model on one array many times, and most specs ignore the samples.
-        last = vars(self).get("_last_lowered")
-        if last is not None and last[0] is array and last[1] == len(samples):
-            return Program(samples, *last[2])
-        draft = Draft(samples, array)
-        for weight, term in self.objective._terms():
-            if weight:
-                draft.spec = term
-                term._lower(draft, weight)
-        for constraint in self.constraints:
-            draft.spec = constraint
-            constraint._lower(draft)
-        program = draft.finish()
-        verdicts.refuse_without_scale(program)
-        if not draft.depends_on_samples:
-            self._set(_last_lowered=(array, len(samples), program[1:]))
-        return program
-
-    def _convex_program(self, program: Program, array: SensorArray | None) -> Program:
-        return program
-
-    def _with_added_constraints(self, program: Program, extended: Program) -> Program:
-        """The program that weights from an extended PICOS problem answer to."""
-        return extended
+        _, array, solved, answer, settings, _ = imported(self, problem, tolerance)
+        return issued(_outcome(self, solved, array, answer, settings, now, now))
 
     def _solve(
-        self, program: Program, array: SensorArray | None, settings: Settings, start: Complex | None
-    ) -> tuple[Answer, Complex]:
+        self, x: Any, array: SensorArray | None, settings: Settings, warm_start: Solution | None
+    ) -> Outcome:
+        """The one step in which models differ. `x` is unchecked, and the taps are counted."""
+        began = time.perf_counter()
+        program = lower(self, _checked(x, array), array)
+        start = start_from(warm_start, program)
+        lowered = time.perf_counter()
         answer = solve_program(program, settings, start)
-        return answer, self._weights(program, program, answer, settings)
-
-    def _weights(
-        self, program: Program, convex: Program, answer: Answer, settings: Settings
-    ) -> Complex:
-        verdicts.refuse_zero(convex, answer)
-        return with_magnitudes(convex, rank_one(convex, answer.factor))
-
-    def _judge(self, program: Program, solution: Solution) -> None:
-        verdicts.warn_of_envelope(program, solution)
-
-    def _solution(
-        self,
-        program: Program,
-        array: SensorArray | None,
-        answer: Answer,
-        weights: Complex,
-        began: float,
-        lowered: float,
-    ) -> Solution:
-        weights, output = normalised(program, weights)
-        unmet = unmet_bounds(program, weights)
-        return Solution(
-            weights=weights,
-            dispersion=dispersion_of(output),
-            array=array,
-            objective=answer.objective,
-            gap=answer.gap,
-            status="relaxed" if unmet and answer.status == "optimal" else answer.status,
-            solver=answer.solver,
-            iterations=answer.iterations,
-            unmet=unmet,
-            dual=answer.dual,
-            model=self,
-            compile_seconds=lowered - began,
-            solve_seconds=time.perf_counter() - lowered,
-            _factor=answer.factor,
-        )
+        return _outcome(self, program, array, answer, settings, began, lowered)
 
     def _head(self) -> str:
         return f"minimize({self.objective!r})"
 
     def __repr__(self) -> str:
         listed = ", ".join(map(repr, self.constraints))
-        return self._head() + (f".subject_to({listed})" if listed else "")
+        taps = {None: "", "auto": ".with_taps()"}.get(self.taps, f".with_taps({self.taps})")
+        return self._head() + (f".subject_to({listed})" if listed else "") + taps
 
     def __str__(self) -> str:
         conditions = [*map(str, self.constraints), "W ⪰ 0, which stands for wwᴴ"]
+        if self.taps:
+            count = "as many taps as help" if self.taps == "auto" else f"{self.taps} tap(s)"
+            conditions.append(f"w has {count} for each sensor")
         return f"minimize    {self.objective}\nsubject to  " + "\n            ".join(conditions)
 
 
-def _start_factor(earlier: Solution, program: Program) -> Complex:
-    if not isinstance(earlier, Solution):
-        raise InputError(f"warm_start must be an earlier Solution, not a {type(earlier).__name__}.")
-    if earlier.weights.size != len(program.samples):
-        raise InputError(
-            f"warm_start is a solution for {earlier.weights.size} sensors, "
-            f"but the samples have {len(program.samples)}."
-        )
-    return earlier._factor
+def _checked(x: Any, array: SensorArray | None) -> Any:
+    return x if isinstance(x, NoSamples) else as_samples(x, array)
+
+
+def _outcome(
+    model: Model,
+    program: Program,
+    array: SensorArray | None,
+    answer: Answer,
+    settings: Settings,
+    began: float,
+    lowered: float,
+) -> Outcome:
+    verdicts.refuse_zero(program, answer)
+    weights = with_magnitudes(program, rank_one(program, answer.factor))
+    solution = make_solution(model, program, array, answer, weights, began, lowered)
+    doubts = verdicts.status_doubts(solution, settings.tolerance)
+    return Outcome(solution, (*doubts, *verdicts.envelope_doubts(program, solution)))
+
+
+def solve_model(
+    model: Model,
+    x: Any,
+    array: SensorArray | None,
+    settings: Settings,
+    warm_start: Solution | None = None,
+) -> Outcome:
+    """`Model.solve`, with its warnings as values."""
+    if model.taps != "auto":
+        return model._solve(x, array, settings, warm_start)
+    return chosen_taps(lambda L: model.with_taps(L)._solve(x, array, settings, warm_start), x)
+
+
+def with_counted_taps(model: AnyModel, x: Any, array: SensorArray | None) -> AnyModel:
+    """The model with the count of taps that it chooses for these samples, if it has a choice."""
+    if model.taps != "auto":
+        return model
+    return model.with_taps(solve_model(model, x, array, Settings()).solution.weights.shape[1])
+
+
+def issued(outcome: Outcome) -> Solution:
+    for doubt in outcome.doubts:
+        warn(doubt)
+    return outcome.solution
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -205,10 +180,17 @@ class ConfiguredModel(Value):
     tolerance: float
     max_iterations: int | None
 
-    def solve(self, x: ArrayLike, array: SensorArray | None = None) -> Solution:
+    def solve(
+        self,
+        x: ArrayLike | None = None,
+        array: SensorArray | None = None,
+        *,
+        covariance: ArrayLike | None = None,
+    ) -> Solution:
         return self.model.solve(
             x,
             array,
+            covariance=covariance,
             solver=self.solver,
             tolerance=self.tolerance,
             max_iterations=self.max_iterations,

@@ -1,13 +1,20 @@
 """The answer to a model."""
 
+import math
+import time
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from beamdsl._arrays import SensorArray
 from beamdsl._checks import Complex, Real
-from beamdsl._model.beam import Beam
+from beamdsl._errors import BeamWarning, InputError
+from beamdsl._model.beam import Beam, dispersion_of
+from beamdsl._model.weights import normalised, unmet_bounds
+from beamdsl._program.program import Answer, Program, Start
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -27,6 +34,9 @@ class Solution(Beam):
     iterations: int
     unmet: tuple[str, ...] = ()
     dual: Real | None = None
+    multipliers: tuple[Any, ...] = ()
+    active: NDArray[np.int64] | None = None
+    convex_samples: int | None = None
     model: Any = None
     compile_seconds: float = 0.0
     solve_seconds: float = 0.0
@@ -64,3 +74,69 @@ class Solution(Beam):
 
     def __str__(self) -> str:
         return "\n".join(f"{name:<12}{text}" for name, text in self._lines())
+
+
+class Outcome(NamedTuple):
+    """A solution, and the warnings that `solve` would issue with it."""
+
+    solution: Solution
+    doubts: tuple[BeamWarning, ...] = ()
+
+
+def make_solution(
+    model: Any,
+    program: Program,
+    array: SensorArray | None,
+    answer: Answer,
+    weights: Complex,
+    began: float,
+    lowered: float,
+    active: NDArray[np.int64] | None = None,
+    gate: NDArray[np.bool_] | None = None,
+) -> Solution:
+    """Give the weights their scale and phase, check them, and describe them.
+
+    `began` and `lowered` are times from `perf_counter`. `active` has the start and stop of each
+    burst, among the program's samples. The output is scaled and judged where `gate` is true.
+    """
+    count, lag = program.samples.shape[1], (program.taps or 1) - 1
+    active = np.array([[0, count + lag]]) if active is None else np.where(active, active + lag, 0)
+    if gate is not None:
+        program = program._replace(samples=program.samples[:, gate])
+    weights, output = normalised(program, weights)
+    unmet = unmet_bounds(program, weights)
+    return Solution(
+        weights=weights.reshape(-1, program.taps) if program.taps else weights,
+        dispersion=dispersion_of(output) if program.has_samples else math.nan,
+        array=array,
+        marks=program.marks,
+        objective=answer.objective,
+        gap=answer.gap,
+        status="relaxed" if unmet and answer.status == "optimal" else answer.status,
+        solver=answer.solver,
+        iterations=answer.iterations,
+        unmet=unmet,
+        dual=answer.dual,
+        multipliers=answer.multipliers,
+        active=active if program.has_samples else None,
+        model=model,
+        compile_seconds=lowered - began,
+        solve_seconds=time.perf_counter() - lowered,
+        _factor=answer.factor,
+    )
+
+
+def start_from(earlier: Solution | None, program: Program) -> Start | None:
+    """A checked `warm_start`. One with another count of taps is no help, and is left out."""
+    if earlier is None:
+        return None
+    if not isinstance(earlier, Solution):
+        raise InputError(f"warm_start must be an earlier Solution, not a {type(earlier).__name__}.")
+    sensors = len(program.samples) // (program.taps or 1)
+    if len(earlier.weights) != sensors:
+        raise InputError(
+            f"warm_start is a solution for {len(earlier.weights)} sensors, "
+            f"but the samples have {sensors}."
+        )
+    fits = earlier.weights.size == len(program.samples)
+    return Start(earlier._factor, earlier.multipliers) if fits else None

@@ -1,8 +1,10 @@
 """Refuse, or warn of, answers that are optimal but useless."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from beamdsl._errors import InputError, NoConstantModulus, warn
+from beamdsl._errors import BeamWarning, InputError, NoConstantModulus
 from beamdsl._model.solution import Solution
 from beamdsl._program.program import Answer, Program
 
@@ -16,7 +18,7 @@ def _rms(program: Program) -> float:
 
 
 def _fixes_scale(program: Program) -> bool:
-    return program.anchored or any(bounds.exact for bounds in program.bounds)
+    return program.anchored or any(bounds.sense != "upper" for bounds in program.bounds)
 
 
 def refuse_without_scale(program: Program) -> None:
@@ -43,27 +45,27 @@ def refuse_zero(program: Program, answer: Answer) -> None:
     )
 
 
-def warn_of_status(solution: Solution, tolerance: float) -> None:
+def status_doubts(solution: Solution, tolerance: float) -> Iterator[BeamWarning]:
     if solution.status == "unproven" and np.isinf(solution.gap):
-        warn(
+        yield BeamWarning(
             f"The answer is not proven optimal, and may miss a constraint: {solution.solver} could "
             "not resolve this program. Scale the data nearer to 1, or try another solver."
         )
     elif solution.gap > tolerance:
         limited = solution.status == "iteration_limit"
         fix = "Raise max_iterations or" if limited else "Try another solver, or raise"
-        warn(
+        yield BeamWarning(
             f"The answer is not proven optimal: {solution.solver} stopped at a relative gap of "
             f"{solution.gap:.1e}, above the tolerance of {tolerance:g}. {fix} the tolerance."
         )
     if solution.unmet:
-        warn(
+        yield BeamWarning(
             "W meets the constraints, but no rank-one weights were found that do: "
             f"{'; '.join(solution.unmet)}. Ask for fewer magnitudes, or fix phases with Linear."
         )
 
 
-def warn_of_envelope(program: Program, solution: Solution) -> None:
+def envelope_doubts(program: Program, solution: Solution) -> Iterator[BeamWarning]:
     if not program.misfit.spread or solution.dispersion < _DOUBTFUL:
         return
     if solution.dispersion < _NOT_CONSTANT:
@@ -73,11 +75,10 @@ def warn_of_envelope(program: Program, solution: Solution) -> None:
             return
     constrained = program.basis is not None or program.bounds or program.extensions
     hint = " Check, too, that the constraints let the signal through." if constrained else ""
-    warn(
+    yield NoConstantModulus(
         f"The weights do not give a constant-modulus output: its dispersion is "
         f"{solution.dispersion:.2g} (0 is constant; noise gives 0.27), and λ1/λ2 is "
         f"{solution.eigenvalue_ratio:.3g}. The program depends on the data's scale (RMS "
         f"{_rms(program):.3g}), and suits a wanted signal of power 1. Try blind(), which does not."
-        + hint,
-        NoConstantModulus,
+        + hint
     )

@@ -1,7 +1,7 @@
 """The program that specs lower to and that every solver reads, and a solver's answer."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -55,19 +55,22 @@ class Misfit(NamedTuple):
 
 
 class Bounds(NamedTuple):
-    """cₖᴴWcₖ ≤ limits[k] for each column cₖ, or = if `exact`; with one limit, if `summed`."""
+    """Each limit bounds Σ cᴴWc over an equal run of consecutive columns c."""
 
     name: str
     columns: Complex
     limits: Real
-    exact: bool = False
-    summed: bool = False
-    imposed: Any = slice(None)  # The columns that go to a solver; the rest check its answer.
+    sense: Literal["upper", "lower", "exact"] = "upper"
+    imposed: Any = slice(None)  # The limits that go to a solver; the rest check its answer.
+
+    @property
+    def exact(self) -> bool:
+        return self.sense == "exact"
 
     def ratios(self, factor: Complex) -> Real:
         """Each left side over its limit, at W = factor·factorᴴ."""
         powers = squared_norms(factor.conj().T @ self.columns)
-        return (powers.sum(keepdims=True) if self.summed else powers) / self.limits
+        return powers.reshape(self.limits.size, -1).sum(axis=1) / self.limits
 
 
 class Extension(NamedTuple):
@@ -76,6 +79,17 @@ class Extension(NamedTuple):
     name: str
     build: Callable[[Any], Any]
     weight: float | None = None
+
+
+class Mark(NamedTuple):
+    """Where a constraint lies on a pattern: from one azimuth, turning the positive way, to another.
+
+    The level is relative to the look direction, which is (a, a, 0). A null is (a, a, -inf).
+    """
+
+    start: float
+    stop: float
+    level_db: float
 
 
 class Program(NamedTuple):
@@ -94,6 +108,18 @@ class Program(NamedTuple):
     extensions: tuple[Extension, ...] = ()
     power_weight: float = 0.0  # How much mean(z) has been folded into the misfit.
     look: tuple[float, float] | None = None  # The first look direction's azimuth and elevation.
+    equalities: tuple[Any, ...] = ()  # Those that the basis holds, for messages to name.
+    marks: tuple[Mark, ...] = ()
+    taps: int | None = None  # With L taps, row p·L + l of every matrix is for sensor p's tap l.
+    has_samples: bool = True  # Otherwise `samples` only stand in for a covariance, or for nothing.
+
+    def is_bounded(self) -> bool:
+        """Whether there is more to meet than the linear equalities."""
+        return bool(self.bounds or self.extensions)
+
+    def beyond_native(self) -> list[str]:
+        """The names of the parts that only a general solver takes."""
+        return [part.name for part in self.extensions]
 
     def objective(self, factor: Complex) -> float:
         """At W = factor·factorᴴ, without the terms among the extensions."""
@@ -118,14 +144,17 @@ class Program(NamedTuple):
             return max(_NEGLIGIBLE_SHARE * spread * target**2, 1e-300)
         # With a free level, go by the least output power that the gains allow. That may be 0, and
         # so may the objective, down to rounding error.
+        rounding = 1e-20 * np.linalg.norm(self.basis[:, -1]) ** 2
+        floor = rounding * np.linalg.norm(self.penalty) ** 2
+        if not spread:
+            return float(max(floor, 1e-300))
         root = covariance_root(self.samples)
         responses = root.conj().T @ self.basis
         free, anchor = responses[:, :-1], responses[:, -1]
         least = np.linalg.norm(anchor - free @ np.linalg.lstsq(free, anchor, ROUNDING)[0]) ** 2
-        rounding = 1e-20 * np.linalg.norm(self.basis[:, -1]) ** 2
-        floor = _NEGLIGIBLE_SHARE * spread * least**2
+        floor += _NEGLIGIBLE_SHARE * spread * least**2
         floor += spread * (rounding * np.linalg.norm(root) ** 2) ** 2
-        return float(max(floor + rounding * np.linalg.norm(self.penalty) ** 2, 1e-300))
+        return float(max(floor, 1e-300))
 
 
 class Answer(NamedTuple):
@@ -138,3 +167,11 @@ class Answer(NamedTuple):
     solver: str
     iterations: int
     dual: Real | None = None
+    multipliers: tuple[Any, ...] = ()  # One for each of the program's bounds.
+
+
+class Start(NamedTuple):
+    """An earlier answer, for the native solver to start from."""
+
+    factor: Complex
+    multipliers: tuple[Any, ...] = ()

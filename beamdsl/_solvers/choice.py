@@ -3,9 +3,9 @@
 import contextlib
 from typing import NamedTuple
 
-from beamdsl._checks import Complex, real_number, whole_number
+from beamdsl._checks import real_number, whole_number
 from beamdsl._errors import InputError, SolverError
-from beamdsl._program.program import Answer, Program
+from beamdsl._program.program import Answer, Program, Start
 
 PICOS_SOLVERS = ("qics", "cvxopt", "mosek")
 SOLVERS = ("auto", "native", *PICOS_SOLVERS)
@@ -30,10 +30,10 @@ def checked_settings(solver: str, tolerance: float, max_iterations: int | None) 
     return Settings(solver.lower(), tolerance, max_iterations)
 
 
-def solve_program(program: Program, settings: Settings, start: Complex | None = None) -> Answer:
-    """`start` is a factor of an earlier W, which only the native solver can use."""
+def solve_program(program: Program, settings: Settings, start: Start | None = None) -> Answer:
+    """Only the native solver can use `start`."""
     solver, tolerance, max_iterations = settings
-    beyond_native = [part.name for part in program.bounds] + [e.name for e in program.extensions]
+    beyond_native = [part.name for part in program.bounds] + program.beyond_native()
     if solver == "native" and beyond_native:
         raise SolverError(
             f"The native solver takes linear equalities only, and so not {beyond_native[0]}. "
@@ -43,7 +43,7 @@ def solve_program(program: Program, settings: Settings, start: Complex | None = 
     if solver in ("auto", "native") and not beyond_native:
         from beamdsl._solvers.native import solve_natively
 
-        answer = solve_natively(program, tolerance, max_iterations, start)
+        answer = solve_natively(program, tolerance, max_iterations, start.factor if start else None)
         too_large = len(program.samples) > _LARGEST_FALLBACK
         if answer.status == "optimal" or solver == "native" or too_large:
             return answer

@@ -6,6 +6,8 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from beamdsl._arrays import Array, SensorArray
 from beamdsl._checks import Complex, complex_array, real_number
 from beamdsl._errors import InputError
@@ -14,10 +16,11 @@ from beamdsl._value import Value, number_text
 
 
 def _expansion(spec: "Objective | Constraint", draft: Draft) -> Any:
+    x = draft.samples() if draft.has_samples else np.empty((draft.sensors, 0), complex)
     try:
-        expanded = spec.expand(draft.samples, draft.array)
+        expanded = spec.expand(x, draft.array)
     except AttributeError as error:
-        if "'NoneType'" in str(error) and hasattr(Array, error.name or ""):
+        if error.obj is None and hasattr(Array, error.name or ""):
             draft.needed_array()
         raise
     if expanded is spec:

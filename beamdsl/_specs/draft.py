@@ -1,25 +1,38 @@
 """A program in the making, which each spec adds itself to."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from beamdsl._arrays import SensorArray
-from beamdsl._checks import Complex
-from beamdsl._errors import InputError
+from beamdsl._checks import Complex, Real
+from beamdsl._errors import InputError, NeedsArray
 from beamdsl._program.covariance import covariance_root
 from beamdsl._program.equalities import Equality, allowed_basis
-from beamdsl._program.program import Bounds, Extension, Misfit, Program
+from beamdsl._program.program import Bounds, Extension, Mark, Misfit, Program
+from beamdsl._samples import NoSamples
 
 # Squares of the columns, and fourth powers of the gains, must stay within double precision.
 _SIZE_RANGE = 1e-60, 1e60
 
 
 class Draft:
-    def __init__(self, samples: Complex, array: SensorArray | None) -> None:
-        self._samples = samples
+    """Specs speak of sensors. With taps, the draft repeats what they say for each tap."""
+
+    def __init__(
+        self,
+        data: Complex | NoSamples,
+        stacked: Complex,
+        array: SensorArray | None,
+        taps: int | None,
+    ) -> None:
+        self._data = data
+        self._stacked = stacked
         self.array = array
-        self.sensors = len(samples)
+        self.taps = taps
+        self.sensors = len(stacked) // (taps or 1)
+        self.has_samples = not isinstance(data, NoSamples)
         self.depends_on_samples = False
         self.spec: object = None  # The one being lowered, as the user wrote it, for messages.
         self.misfit = Misfit()
@@ -29,21 +42,33 @@ class Draft:
         self.bounds: list[Bounds] = []
         self.extensions: list[Extension] = []
         self.looks: list[tuple[float, float, complex]] = []  # Azimuth, elevation, gain.
+        self.marks: list[Mark] = []
         self._waiting: list[tuple[object, Callable[[Draft], None]]] = []
 
-    @property
-    def samples(self) -> Complex:
+    def needs_samples(self) -> None:
+        if not self.has_samples:
+            raise InputError(
+                f"{self.spec!r} needs the samples themselves. Pass them, as in solve(x, array)."
+            )
+
+    def needs_covariance(self) -> None:
+        if isinstance(self._data, NoSamples) and self._data.covariance_samples is None:
+            raise InputError(
+                f"{self.spec!r} needs data. Pass the samples, as in solve(x, array), or their "
+                "covariance, as in solve(covariance=R, array=array)."
+            )
+
+    def samples(self, *, stacked: bool = False) -> Complex:
+        """A read-only view. If only a covariance was given, these are samples that have it."""
         self.depends_on_samples = True
-        view = self._samples.view()
+        data = self._data
+        view = (self._stacked if stacked or isinstance(data, NoSamples) else data).view()
         view.flags.writeable = False
         return view
 
     def needed_array(self) -> SensorArray:
         if self.array is None:
-            raise InputError(
-                f"{self.spec!r} names a direction, so it needs the array. "
-                f"Pass one, as in solve(x, ULA({self.sensors}))."
-            )
+            raise NeedsArray(self.spec, self.sensors)
         return self.array
 
     def check_sizes(self, values: Complex) -> None:
@@ -66,6 +91,15 @@ class Draft:
         self.check_sizes(columns)
         return columns
 
+    def on_each_tap(self, columns: Complex) -> Complex:
+        """Each column, as a run of one for each tap."""
+        return np.kron(columns, np.eye(self.taps)) if self.taps else columns
+
+    def pure_delay(self) -> Real:
+        """The response over the taps that a gain of 1 stands for: a delay to the middle one."""
+        taps = self.taps or 1
+        return np.eye(taps)[(taps - 1) // 2]
+
     def require(self, columns: Complex, values: Complex | None = None) -> None:
         """columnsᴴ·w = values, or 0."""
         if columns.shape[1]:
@@ -73,7 +107,22 @@ class Draft:
                 values = np.zeros(columns.shape[1], complex)
             else:
                 self.check_sizes(values[None])
-            self.equalities.append(Equality(self.spec, columns, values))
+            if self.taps:
+                values = np.kron(values, self.pure_delay())
+            self.equalities.append(Equality(self.spec, self.on_each_tap(columns), values))
+
+    def penalise(self, columns: Complex) -> None:
+        """Add ‖columnsᴴ·w‖² to the objective."""
+        self.penalties.append(self.on_each_tap(columns))
+
+    def bound(self, columns: Complex, limits: Real, **options: Any) -> None:
+        self.bounds.append(Bounds(repr(self.spec), self.on_each_tap(columns), limits, **options))
+
+    def note_gain(self, azimuth: float, elevation: float, gain: complex) -> None:
+        """Record a look direction, or a null, that an equality sets."""
+        if gain:
+            self.looks.append((azimuth, elevation, gain))
+        self.marks.append(Mark(azimuth, azimuth, 0.0 if gain else -np.inf))
 
     def after_looks(self, lower: Callable[["Draft"], None]) -> None:
         """Put off a spec's lowering until every look direction is known."""
@@ -83,9 +132,10 @@ class Draft:
         for self.spec, lower in self._waiting:  # noqa: B020
             lower(self)
         self._place_output_power()
-        penalty = np.concatenate([np.empty((self.sensors, 0), complex), *self.penalties], axis=1)
+        nothing = np.empty((len(self._stacked), 0), complex)
+        penalty = np.concatenate([nothing, *self.penalties], axis=1)
         return Program(
-            self._samples,
+            self._stacked,
             self.misfit,
             np.ascontiguousarray(penalty),
             *allowed_basis(self.equalities),
@@ -93,6 +143,10 @@ class Draft:
             tuple(self.extensions),
             self.power_weight,
             self.looks[0][:2] if self.looks else None,
+            tuple(self.equalities),
+            tuple(self.marks),
+            self.taps,
+            self.has_samples,
         )
 
     def _place_output_power(self) -> None:
@@ -103,5 +157,6 @@ class Draft:
             constant += self.power_weight * (target + lowered) / 2
             self.misfit = Misfit(spread, level, lowered, constant)
         elif self.power_weight:
-            self.penalties.append(np.sqrt(self.power_weight) * covariance_root(self.samples))
+            root = covariance_root(self.samples(stacked=True))
+            self.penalties.append(np.sqrt(self.power_weight) * root)
             self.power_weight = 0.0

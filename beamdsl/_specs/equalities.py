@@ -48,8 +48,7 @@ class LookDirection(Constraint):
                 f"No weights can meet {draft.spec!r}: the array has no response in that direction."
             )
         draft.require(steering, np.array([self.gain.conjugate()]))
-        if self.gain:
-            draft.looks.append((self.azimuth, self.elevation, self.gain))
+        draft.note_gain(self.azimuth, self.elevation, self.gain)
 
     def __str__(self) -> str:
         return f"{_response_text(self.azimuth, self.elevation)} = {number_text(self.gain)}"
@@ -73,6 +72,8 @@ class Nulls(Constraint):
     def _lower(self, draft: Draft) -> None:
         if self.azimuths:
             draft.require(draft.needed_array().steering(self.azimuths, self.elevations))
+        for azimuth, elevation in zip(self.azimuths, self.elevations, strict=True):
+            draft.note_gain(azimuth, elevation, 0)
 
     def __repr__(self) -> str:
         raised = f", elevation={list(self.elevations)}" if any(self.elevations) else ""
@@ -117,7 +118,13 @@ class SignalSubspace(Constraint):
                 f"{self!r} asks for more dimensions than the {draft.sensors} sensors have. "
                 "Use a smaller rank, or None to estimate it."
             )
-        samples = draft.samples
+        draft.needs_covariance()
+        if self.rank is None and not draft.has_samples:
+            raise InputError(
+                "SignalSubspace() counts the signals from the samples, and a covariance does not "
+                "say how many of those there were. Give the rank, as in SignalSubspace(3)."
+            )
+        samples = draft.samples()
         powers, vectors = spectrum(samples, trusted=1e-6)
         rank = self.rank
         if rank is None and is_noise_free(powers, samples):

@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from beamdsl._program.program import Bounds
 from beamdsl._specs.base import Constraint, as_columns
 from beamdsl._specs.draft import Draft
 from beamdsl._specs.equalities import one_value_each, values_text
@@ -27,8 +26,7 @@ class _Magnitudes(Constraint):
         null = limits == 0  # A bound of 0 would leave solvers no interior to start from.
         draft.require(columns[:, null])
         if not null.all():
-            name = repr(draft.spec)
-            draft.bounds.append(Bounds(name, columns[:, ~null], limits[~null], self._exact))
+            draft.bound(columns[:, ~null], limits[~null], sense="exact" if self._exact else "upper")
 
     def __str__(self) -> str:
         return f"cₖᴴWcₖ {'=' if self._exact else '≤'} |vₖ|², {values_text(self.C, self.v)}"

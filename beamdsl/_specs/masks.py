@@ -10,7 +10,7 @@ import numpy as np
 from beamdsl._arrays import SensorArray, wrap_degrees
 from beamdsl._checks import real_array, real_number
 from beamdsl._errors import InfeasibleError, InputError
-from beamdsl._program.program import Bounds
+from beamdsl._program.program import Mark
 from beamdsl._specs.base import Constraint
 from beamdsl._specs.draft import Draft
 from beamdsl._value import number_text
@@ -78,7 +78,7 @@ class _Mask(_RelativeToLook):
             columns = array.steering(lo + (hi - lo) * np.sin(turn / 2) ** 2, cut)
             limits = np.full(turn.size, look_power * 10 ** (self.below_db / 10))
             imposed = slice(None, None, _CHECKED_PER_IMPOSED)
-            draft.bounds.append(Bounds(repr(draft.spec), columns, limits, imposed=imposed))
+            draft.bound(columns, limits, imposed=imposed)
 
     def _text(self, where: str, lo: float, hi: float) -> str:
         sector = f"[{number_text(lo)}°, {number_text(hi)}°]"
@@ -101,6 +101,10 @@ class SectorNull(_Mask):
     def __post_init__(self) -> None:
         self._set(lo=real_number("lo", self.lo), hi=real_number("hi", self.hi))
         self._check_level()
+
+    def _lower(self, draft: Draft) -> None:
+        draft.marks.append(Mark(self.lo, self.hi, self.below_db))
+        super()._lower(draft)
 
     def _sectors(self, array: SensorArray, look: float) -> list[Sector]:
         return [_rising(self.lo, self.hi)]
@@ -127,6 +131,10 @@ class Sidelobes(_Mask):
             raise InputError("outside must be the main lobe's two edges in degrees: (lo, hi).")
         self._set(outside=tuple(edges.tolist()))
         self._check_level()
+
+    def _lower(self, draft: Draft) -> None:
+        draft.marks.append(Mark(self.outside[1], self.outside[0], self.below_db))
+        super()._lower(draft)
 
     def _sectors(self, array: SensorArray, look: float) -> list[Sector]:
         lo, hi = _rising(*self.outside)
@@ -166,8 +174,7 @@ class WhiteNoiseGain(_RelativeToLook):
 
     def _bound(self, draft: Draft, azimuth: float, elevation: float, look_power: float) -> None:
         limit = np.array([look_power / 10 ** (self.at_least_db / 10)])
-        identity = np.eye(draft.sensors, dtype=complex)
-        draft.bounds.append(Bounds(repr(draft.spec), identity, limit, summed=True))
+        draft.bound(np.eye(draft.sensors, dtype=complex), limit)
 
     def __str__(self) -> str:
         return f"|look gain|² / tr(W) ≥ {number_text(self.at_least_db)} dB"

@@ -24,6 +24,7 @@ class ConstantModulus(Objective):
             self._set(modulus=real_number("modulus", self.modulus, above=1e-30, at_most=1e30))
 
     def _lower(self, draft: Draft, weight: float) -> None:
+        draft.needs_samples()
         if self.modulus is None:
             term = Misfit(spread=weight)
         else:
@@ -41,7 +42,7 @@ class TraceNorm(Objective):
     """tr(W), the paper's stand-in for rank. It is ‖w‖², so it depends on the data's units."""
 
     def _lower(self, draft: Draft, weight: float) -> None:
-        draft.penalties.append(np.diag(np.full(draft.sensors, math.sqrt(weight), np.complex128)))
+        draft.penalise(np.diag(np.full(draft.sensors, math.sqrt(weight), np.complex128)))
 
     def __str__(self) -> str:
         return "tr(W)"
@@ -52,6 +53,7 @@ class OutputPower(Objective):
     """mean(|y|²). With a look direction, minimising it alone is MVDR."""
 
     def _lower(self, draft: Draft, weight: float) -> None:
+        draft.needs_covariance()
         draft.power_weight += weight
 
     def __str__(self) -> str:
@@ -68,7 +70,7 @@ class ResponsePower(Objective):
         self._set(C=as_columns("C", self.C))
 
     def _lower(self, draft: Draft, weight: float) -> None:
-        draft.penalties.append(math.sqrt(weight) * draft.fitting(self.C))
+        draft.penalise(math.sqrt(weight) * draft.fitting(self.C))
 
     def __str__(self) -> str:
         return f"tr(CᴴWC)[C is {shape_text(self.C)}]"

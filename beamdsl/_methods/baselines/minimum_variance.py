@@ -11,9 +11,10 @@ from beamdsl._checks import Complex, real_number
 from beamdsl._errors import InputError, warn
 from beamdsl._methods.baselines.base import SILENT, Baseline, are_dead, live_spectrum, sensor_powers
 from beamdsl._model.beam import Beam, dispersion_of
+from beamdsl._model.lowering import lower_specs
 from beamdsl._model.model import Model
+from beamdsl._program.program import Program
 from beamdsl._specs.base import Constraint, ConstraintSet, flatten
-from beamdsl._specs.draft import Draft
 from beamdsl._specs.equalities import LookDirection, Orthogonal
 from beamdsl._specs.objectives import OutputPower, TraceNorm
 
@@ -39,11 +40,11 @@ def _least_power(basis: Complex, root: Complex) -> Complex:
     return anchor - free @ (left[:, seen] @ (right[seen] @ (anchor @ root.conj()) / spread[seen]))
 
 
-def _hears_its_gains(draft: Draft, weights: Complex, span: Complex) -> bool:
+def _hears_its_gains(program: Program, weights: Complex, span: Complex) -> bool:
     """Whether the gains survive when the weights lose their part that no sample reaches."""
-    gains = [each.columns[:, each.values != 0] for each in draft.equalities]
-    gains += [bounds.columns for bounds in draft.bounds if bounds.exact]
-    columns = np.hstack([np.empty((draft.sensors, 0)), *gains])
+    gains = [each.columns[:, each.values != 0] for each in program.equalities]
+    gains += [bounds.columns for bounds in program.bounds if bounds.exact]
+    columns = np.hstack([np.empty((len(weights), 0)), *gains])
     heard = weights.conj() @ span @ span.conj().T
     return bool(np.linalg.norm(heard @ columns) >= 0.5 * np.linalg.norm(weights.conj() @ columns))
 
@@ -60,11 +61,7 @@ class _MinimumVariance(Baseline):
         levels = sensor_powers(samples)
         if dead := tuple(np.flatnonzero(are_dead(levels)).tolist()):
             constraints = (*constraints, _DeadSensors(dead))
-        draft = Draft(samples, array)
-        for constraint in constraints:
-            draft.spec = constraint
-            constraint._lower(draft)
-        program = draft.finish()
+        program, _ = lower_specs(None, constraints, samples, array)
         if not (program.anchored or program.extensions or any(b.exact for b in program.bounds)):
             raise InputError(
                 f"{self!r} fixes no gain, so the least output power is at w = 0. "
@@ -84,10 +81,10 @@ class _MinimumVariance(Baseline):
                 root = np.hstack([root, math.sqrt(loading) * np.eye(len(root))])
             weights = _least_power(program.basis, root)
             dispersion = dispersion_of(weights.conj() @ samples)
-            return Beam(weights=weights, dispersion=dispersion, array=array)
+            return Beam(weights=weights, dispersion=dispersion, array=array, marks=program.marks)
 
         beam = loaded(self.loading)
-        if self.loading or not singular or _hears_its_gains(draft, beam.weights, vectors):
+        if self.loading or not singular or _hears_its_gains(program, beam.weights, vectors):
             return beam
         warn(
             f"The samples span only {powers.size} of {len(samples)} dimensions, so {self!r} would "

@@ -6,15 +6,45 @@ from typing import Any
 import numpy as np
 
 from beamdsl._checks import Complex
-from beamdsl._errors import warn
+from beamdsl._errors import InfeasibleError, warn
+from beamdsl._methods.blind.direction import likeness
 from beamdsl._model.weights import normalised, rank_one, unmet_bounds, with_magnitudes
 from beamdsl._program.covariance import count_signals, spectrum
-from beamdsl._program.program import Misfit, Program
+from beamdsl._program.program import Misfit, Program, squared_norms
 from beamdsl._solvers.choice import Settings, solve_program
 
 _RESOLVED_SHARE = 0.02
 _MOST_RESCALINGS = 6
 _USABLE_GAP = 1e-2
+
+
+def wanted_signature(program: Program) -> Complex | None:
+    """The signature that the gains, or else the largest of the exact magnitudes, ask to hear."""
+    if program.anchored and program.basis is not None:
+        return program.basis[:, -1]
+    exact = [bounds.columns / np.sqrt(bounds.limits) for bounds in program.bounds if bounds.exact]
+    if not exact:
+        return None
+    columns = np.hstack(exact)
+    return columns[:, squared_norms(columns).argmin()]
+
+
+def excess(program: Program, weights: Complex) -> float:
+    """How far the source's weights pass the upper bounds, as a ratio from 1 up."""
+    return max([1.0, *(bounds.ratios(weights[:, None]).max() for bounds in program.bounds)])
+
+
+def constrained(program: Program, weights: Complex, settings: Settings) -> Complex:
+    """A source's weights, scaled to the gains and moved within the bounds."""
+    if program.anchored:
+        assert program.basis is not None
+        if likeness(weights, program.basis[:, -1]) < 1e-7:
+            raise InfeasibleError(
+                "The weights that extract the source have a null where a gain is asked for. "
+                "Point LookDirection at the constant-modulus source, or leave it out."
+            )
+        weights = weights / program.gain(weights)
+    return within_bounds(program, weights, settings)
 
 
 def _with_spare_sensor(program: Program, size: float) -> Program:
@@ -35,6 +65,7 @@ def _with_spare_sensor(program: Program, size: float) -> Program:
         samples=padded(program.samples),
         basis=np.column_stack([padded(allowed), size * np.eye(sensors + 1)[-1]]),
         anchored=True,
+        equalities=(),
         bounds=tuple(part._replace(columns=padded(part.columns)) for part in program.bounds),
         extensions=tuple(
             part._replace(build=on_real_sensors(part.build)) for part in program.extensions

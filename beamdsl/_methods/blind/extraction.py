@@ -6,7 +6,7 @@ from beamdsl._checks import Complex, Real
 from beamdsl._methods.blind.envelope import LocalOptimum, is_constant_modulus
 from beamdsl._methods.blind.whitening import Whitened
 from beamdsl._model.beam import GAUSSIAN_DISPERSION
-from beamdsl._program.program import Answer, Misfit, Program
+from beamdsl._program.program import Answer, Misfit, Program, Start
 from beamdsl._runtime.lapack import lapack
 from beamdsl._solvers.choice import Settings, solve_program
 
@@ -31,7 +31,8 @@ _WORTHWHILE_POWER = 2.5
 def convex_step(white: Whitened, size: int, settings: Settings, start: Complex | None) -> Answer:
     """Minimise the modulus misfit over W ⪰ 0 in the `size` strongest dimensions."""
     program = Program(white.samples[:size], UNIT_MODULUS, np.empty((size, 0), complex))
-    return solve_program(program, settings, None if start is None else white.inverse[:size] @ start)
+    earlier = None if start is None else Start(white.inverse[:size] @ start)
+    return solve_program(program, settings, earlier)
 
 
 def refine_rows(white: Complex, starts: Complex, steps: int, precision: float) -> Real:

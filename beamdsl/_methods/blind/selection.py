@@ -7,6 +7,7 @@ import numpy as np
 
 from beamdsl._arrays import SensorArray
 from beamdsl._checks import Complex
+from beamdsl._methods.blind.bounded import excess, wanted_signature
 from beamdsl._methods.blind.candidate import Candidate
 from beamdsl._methods.blind.direction import (
     angle_between,
@@ -16,7 +17,7 @@ from beamdsl._methods.blind.direction import (
     locate,
 )
 from beamdsl._methods.blind.search import sources_among
-from beamdsl._program.program import Program, squared_norms
+from beamdsl._program.program import Program
 
 _ON_THE_LOOK_DIRECTION = 0.995
 _IN_THE_MAIN_LOBE = 0.7
@@ -31,29 +32,13 @@ def selected(
     first = next(later, None)
     if first is None:
         return best
-    if array is not None and program.look is not None:
+    if array is not None and program.look is not None and not program.taps:
         return _nearest(program.samples, array, array.steering(*program.look), first, later)
-    if (target := _target(program)) is not None:
+    if (target := wanted_signature(program)) is not None:
         return _nearest(program.samples, None, target, first, later)
-    if _excess(program, first) == 1:
+    if excess(program, first.weights) == 1:
         return first
-    return min([first, *later], key=lambda source: _excess(program, source))
-
-
-def _target(program: Program) -> Complex | None:
-    """The signature that the gains, or else the largest of the exact magnitudes, ask to hear."""
-    if program.anchored and program.basis is not None:
-        return program.basis[:, -1]
-    exact = [bounds.columns / np.sqrt(bounds.limits) for bounds in program.bounds if bounds.exact]
-    if not exact:
-        return None
-    columns = np.hstack(exact)
-    return columns[:, squared_norms(columns).argmin()]
-
-
-def _excess(program: Program, source: Candidate) -> float:
-    """How far the source's weights pass the upper bounds, as a ratio from 1 up."""
-    return max([1.0, *(bounds.ratios(source.weights[:, None]).max() for bounds in program.bounds)])
+    return min([first, *later], key=lambda source: excess(program, source.weights))
 
 
 def _nearest(

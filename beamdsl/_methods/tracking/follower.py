@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import math
 import time
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,13 +11,15 @@ import numpy as np
 
 from beamdsl._arrays import SensorArray
 from beamdsl._checks import Complex
-from beamdsl._errors import BeamWarning, InfeasibleError, InputError, NoConstantModulus
+from beamdsl._errors import InfeasibleError, InputError, NoConstantModulus
+from beamdsl._methods.blind.bounded import constrained
 from beamdsl._methods.blind.direction import likeness
-from beamdsl._methods.blind.model import BlindModel, constrained, whitened
+from beamdsl._methods.blind.model import BlindModel, whitened
 from beamdsl._methods.blind.sources import Extracted, constant_sources, each_source
 from beamdsl._methods.blind.whitening import Whitened, whiten
-from beamdsl._model.model import Model
-from beamdsl._model.solution import Solution
+from beamdsl._model.lowering import lower
+from beamdsl._model.model import Model, solve_model
+from beamdsl._model.solution import Solution, make_solution
 from beamdsl._solvers.choice import Settings
 from beamdsl._specs.equalities import Orthogonal
 
@@ -75,7 +76,7 @@ class Follower:
         if best is None:
             return self._lock.solution, "held"
         solution, turn = best
-        if not self._model._lower(samples, self._array).anchored:  # A gain fixes the phase.
+        if not lower(self._model, samples, self._array).anchored:  # A gain fixes the phase.
             solution = dataclasses.replace(solution, weights=solution.weights * turn)
         return self._locked(solution, samples)
 
@@ -87,15 +88,11 @@ class Follower:
         self, model: Model, samples: Complex, start: Solution | None
     ) -> tuple[Solution, bool]:
         """A solution, and whether its output has a constant modulus."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", BeamWarning)
-            solution = model.solve(
-                samples, self._array, warm_start=start, **self._settings._asdict()
-            )
-        return solution, not any(w.category is NoConstantModulus for w in caught)
+        solution, doubts = solve_model(model, samples, self._array, self._settings, start)
+        return solution, not any(isinstance(doubt, NoConstantModulus) for doubt in doubts)
 
     def _acquire(self, samples: Complex) -> tuple[Solution | None, str]:
-        self._model._lower(samples, self._array)  # A fault in the model cannot wait for a signal.
+        lower(self._model, samples, self._array)  # A fault in the model cannot wait for a signal.
         try:
             solution, is_constant = self._solve(self._model, samples, None)
         except InputError as error:  # The record may begin before the source does.
@@ -110,11 +107,11 @@ class Follower:
         with contextlib.suppress(InputError, InfeasibleError):
             if isinstance(model, BlindModel):
                 began = time.perf_counter()
-                program = model._lower(samples, self._array)
+                program = lower(model, samples, self._array)
                 for source in self._sources(samples, whitened(program), lock):
                     weights = constrained(program, source.weights, self._settings)
-                    yield model._solution(
-                        program, self._array, source.answer, weights, began, began
+                    yield make_solution(
+                        model, program, self._array, source.answer, weights, began, began
                     )
                 return
             solution, is_constant = self._solve(model, samples, lock.solution)

@@ -85,7 +85,8 @@ class LiftedProblem(picos.Problem):
             self.add_constraint(self.mapped("gains", rows / lengths[:, None]) == 1 / lengths)
         for bounds in self.program.bounds:
             if not bounds.exact:
-                self.add_constraint(self.mapped("mask", bound_rows(bounds, self.basis)) <= 1)
+                ratios = self.mapped("mask", bound_rows(bounds, self.basis))
+                self.add_constraint(ratios <= 1 if bounds.sense == "upper" else ratios >= 1)
         self._raw_constraints = [
             self.add_constraint(well_scaled(constraint))
             for extension in self.program.extensions

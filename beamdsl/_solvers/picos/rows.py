@@ -42,11 +42,11 @@ def misfit_rows(program: Program, basis: Complex) -> tuple[Real, Real]:
 
 
 def bound_rows(bounds: Bounds, basis: Complex) -> Real:
-    """Rows that must come to 1, or to at most 1."""
-    if bounds.summed:
-        return total_row(basis.conj().T @ bounds.columns) / bounds.limits
-    columns = bounds.columns[:, bounds.imposed] / np.sqrt(bounds.limits[bounds.imposed])
-    return power_rows(basis.conj().T @ columns)
+    """Rows that must come to 1, or to at most or at least 1."""
+    runs = bounds.columns.reshape(len(basis), bounds.limits.size, -1)[:, bounds.imposed]
+    runs = np.einsum("pd,pkg->kdg", basis.conj(), runs, optimize=True)
+    grams = runs @ runs.conj().transpose(0, 2, 1) / bounds.limits[bounds.imposed, None, None]
+    return (grams.real - grams.imag).reshape(len(grams), -1)  # Column-major, as in PICOS.
 
 
 def independent(rows: Real) -> Real | None:

@@ -14,9 +14,10 @@ def _typical_weights(program: Program, basis: Complex) -> Complex:
     weights = basis[:, -1] if program.anchored else np.zeros(len(basis), complex)
     free = basis[:, :-1] if program.anchored else basis
     for bounds in program.bounds:
-        if bounds.exact and free.size:
+        if bounds.sense != "upper" and free.size:
             responses = bounds.columns.conj().T
-            shortfall = np.sqrt(bounds.limits) - responses @ weights
+            run = len(responses) // bounds.limits.size
+            shortfall = np.sqrt(bounds.limits / run).repeat(run) - responses @ weights
             weights = weights + free @ np.linalg.lstsq(responses @ free, shortfall, rcond=1e-6)[0]
     return weights
 
@@ -33,9 +34,9 @@ def _metric(program: Program, size: float, length: float) -> Complex:
     """A penalty that also counts each set of bounds, as `size` where they are just met."""
     parts = [program.penalty]
     for bounds in program.bounds:
-        columns = bounds.columns[:, bounds.imposed]
-        count = 1 if bounds.summed else columns.shape[1]
-        parts.append(columns * np.sqrt(size / (count * bounds.limits[bounds.imposed])))
+        runs = bounds.columns.reshape(len(program.samples), bounds.limits.size, -1)
+        runs = (runs / np.sqrt(bounds.limits)[:, None])[:, bounds.imposed]
+        parts.append(runs.reshape(len(runs), -1) * np.sqrt(size / runs.shape[1]))
     if program.extensions:  # What these see is unknown, so no direction may be left out.
         parts.append(0.1 * np.sqrt(size) / length * np.eye(len(program.samples), dtype=complex))
     return np.hstack(parts)
@@ -57,7 +58,7 @@ def _basis_with_bounds(program: Program) -> tuple[Complex, float]:
         basis, _ = condition(program, _metric(program, size, length), power)
         weights = _typical_weights(program, basis)
         smaller, power = _size_at(program, weights)
-        upper = (bounds for bounds in program.bounds if not bounds.exact)
+        upper = (bounds for bounds in program.bounds if bounds.sense == "upper")
         strays = any(bounds.ratios(weights[:, None]).mean() > 1 for bounds in upper)
         if strays or smaller > 0.3 * size or turn == _MOST_TURNS - 1:
             break
