@@ -3,38 +3,65 @@
 import numbers
 import re
 import reprlib
-from collections.abc import Iterable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any, cast
 
-from beamdsl._checks import whole_number
+from beamdsl._checks import real_number, whole_number
 from beamdsl._errors import InputError
+from beamdsl._recordings.open_files import LastingFile, OpenFiles
 
 IQ_LAYOUTS = ("pairs", "halves", "time", "none")
-_MOST_CHANNELS = 65_536
+STEADY_PART = "Choose a steady part with start= and count= (--start, --count)."
+MOST_CHANNELS = 65_536  # So that a range such as 0-999999999 is refused before it is listed.
 
 
 @dataclass(frozen=True)
 class Request:
-    variables: tuple[str, ...] = ()
+    """The options of `load_recording`."""
+
+    variable: tuple[str, ...] = ()
     format: str | None = None
     channels: tuple[int, ...] | None = None
     start: int = 0
     count: int | None = None
-    sensor_axis: int | None = None
+    sensor_axis: int | tuple[int, ...] | None = None  # A tuple has the axes of a panel.
     interleaved: int | None = None
     iq: str | None = None
-    open_files: ExitStack = field(default_factory=ExitStack)
+    sample_rate: float | None = None
+    frequency: float | None = None
+    block: int | None = None  # How many samples are read at a time, if not all at once.
+    open_files: OpenFiles = field(default_factory=OpenFiles)
+
+    @classmethod
+    def checked(cls, **options: Any) -> "Request":
+        checks: dict[str, Callable[[Any], Any]] = {
+            "variable": _variable_names,
+            "channels": _channel_numbers,
+            "start": partial(whole_number, "start", at_least=0),
+            "count": partial(whole_number, "count"),
+            "sensor_axis": _axes,
+            "interleaved": partial(whole_number, "interleaved", at_most=MOST_CHANNELS),
+            "iq": _iq_layout,
+            "sample_rate": partial(real_number, "sample_rate", above=0),
+            "frequency": partial(real_number, "frequency", above=0),
+        }
+        given = {name: value for name, value in options.items() if value is not None}
+        return cls(**given | {name: checks[name](given[name]) for name in given if name in checks})
 
     @property
     def stop(self) -> int | None:
         return None if self.count is None else self.start + self.count
 
-    def open(self, path: Path) -> BinaryIO:
-        """The file, kept open until the samples have been read."""
-        return self.open_files.enter_context(path.open("rb"))
+    def has_both_sides_of(self, sample: int) -> bool:
+        """Whether a change just before this sample lies within what is asked for."""
+        return self.start < sample and (self.stop is None or sample < self.stop)
+
+    def open(self, path: Path) -> IO[bytes]:
+        """The file, which can be read until `open_files` is closed."""
+        return cast(IO[bytes], LastingFile(path, self.open_files))
 
 
 def option(keyword: str, value: object = "") -> str:
@@ -43,7 +70,7 @@ def option(keyword: str, value: object = "") -> str:
     return f"{keyword}= ({flag})" if value == "" else f"{keyword}={value!r} ({flag} {value})"
 
 
-def channel_numbers(channels: Any) -> tuple[int, ...]:
+def _channel_numbers(channels: Any) -> tuple[int, ...]:
     """The numbers in a sequence, or in text such as "0,2,4-7"."""
     if isinstance(channels, str):
         channels = (number for word in re.findall(r"[^\s,]+", channels) for number in _span(word))
@@ -53,7 +80,7 @@ def channel_numbers(channels: Any) -> tuple[int, ...]:
         raise InputError(f"channels must be like [0, 2, 3] or '0,2-3', not {channels!r}.")
     chosen: dict[int, None] = {}
     for channel in channels:
-        number = whole_number("A channel", channel, at_least=0, at_most=_MOST_CHANNELS)
+        number = whole_number("A channel", channel, at_least=0, at_most=MOST_CHANNELS)
         if number in chosen:
             raise InputError(f"Channel {number} is chosen twice. Give each channel once.")
         chosen[number] = None
@@ -73,23 +100,29 @@ def _span(word: str) -> range:
     return range(first, last + 1) if first <= last else range(first, last - 1, -1)
 
 
-def variable_names(variable: Any) -> tuple[str, ...]:
+def _variable_names(variable: Any) -> tuple[str, ...]:
     names = variable if isinstance(variable, list | tuple) else [variable]
     if not names or not all(isinstance(name, str) for name in names):
         raise InputError(f"variable must be a name or a list of them, not {variable!r}.")
     return tuple(names)
 
 
-def axis_number(sensor_axis: Any) -> int:
-    axes = {"0": 0, "row": 0, "rows": 0, "1": 1, "-1": 1, "column": 1, "columns": 1}
-    if str(sensor_axis).lower() not in axes:
-        raise InputError(
-            f"sensor_axis must be 'rows' (0) or 'columns' (1), not {reprlib.repr(sensor_axis)}."
-        )
-    return axes[str(sensor_axis).lower()]
+def _axes(sensor_axis: Any) -> int | tuple[int, ...]:
+    sides = {"0": 0, "row": 0, "rows": 0, "1": 1, "-1": 1, "column": 1, "columns": 1}
+    is_list = isinstance(sensor_axis, list | tuple)
+    text = ",".join(map(str, sensor_axis)) if is_list else str(sensor_axis).lower()
+    if text in sides:
+        return sides[text]
+    axes = re.split(r" *, *", text)
+    if len(set(axes)) == len(axes) > 1 and all(re.fullmatch("[0-9]", axis) for axis in axes):
+        return tuple(map(int, axes))
+    raise InputError(
+        "sensor_axis must be 'rows' (0), 'columns' (1), or a panel's two axes such as '0,1', "
+        f"not {reprlib.repr(sensor_axis)}."
+    )
 
 
-def iq_layout(iq: Any) -> str:
+def _iq_layout(iq: Any) -> str:
     if not isinstance(iq, str) or iq not in IQ_LAYOUTS:
         raise InputError(f"iq must be one of {', '.join(IQ_LAYOUTS)}, not {reprlib.repr(iq)}.")
     return iq

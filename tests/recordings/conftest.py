@@ -41,7 +41,7 @@ class KrakenHeader(ctypes.Structure):
 
 
 def kraken_frame(x, **fields):
-    usual = {"channels": len(x), "length": x.shape[1], "bits": 32, "delay_sync": 1}
+    usual = {"channels": len(x), "length": x.shape[1], "bits": 32, "delay_sync": 1, "iq_sync": 1}
     usual |= {"frequency": 433_000_000, "adc_rate": 2_400_000, "rate": 1_200_000}
     header = KrakenHeader(sync=0x2BF7B95A, hardware=b"kraken5", **usual | fields)
     return bytes(header) + np.ascontiguousarray(x, np.complex64).tobytes()

@@ -4,19 +4,22 @@ import math
 import re
 import struct
 import zipfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import IO, Any
 
 import numpy as np
 
 from beamdsl._errors import InputError
-from beamdsl._recordings.stream import Stream, Values, combine
+from beamdsl._recordings.stream import Stream, Values
 
 # For each axis a slice with both ends given or, on one axis at most, a rising list.
 Key = tuple[slice | list[int], ...]
+# Gives the next bytes of a file or a pipe: as many as are asked for, unless it has ended.
+Read = Callable[[int], bytes]
 
 _BLOCK_BYTES = 1 << 23
-_WORTH_A_SEEK = 1 << 16
+_WORTH_A_SEEK = 1 << 16  # Reading this many bytes costs about as much as skipping them.
 
 
 @dataclass(frozen=True)
@@ -36,16 +39,20 @@ class Region:
         return Region(self.name, self.file, self.offset + offset, size)
 
     def read(self, offset: int, size: int) -> bytes:
-        data = b""
-        if offset + size <= self.size:
+        return self._array(offset, (size,), np.dtype("u1")).tobytes()
+
+    def _array(self, offset: int, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Values:
+        size = math.prod(shape) * dtype.itemsize
+        if size >= 0 and offset + size <= self.size:
+            data = np.empty(size, np.uint8)
             self.file.seek(self.offset + offset)
-            data = self.file.read(size)
-        if len(data) != size:
-            raise InputError(f"{self.name} is truncated: it ends early. Copy or save it again.")
-        return data
+            if self.file.readinto(data.data) == size:  # type: ignore[attr-defined]
+                return data.view(dtype).reshape(shape)
+        raise InputError(f"{self.name} is truncated: it ends early. Copy or save it again.")
 
     def take(self, shape: tuple[int, ...], dtype: np.dtype[Any], key: Key) -> Values:
         """`array[key]`, for the row-major array that fills the region."""
+        key = tuple(map(as_slice, key))
         row_bytes = math.prod(shape[1:]) * dtype.itemsize
         rows = range(key[0].start, key[0].stop) if isinstance(key[0], slice) else key[0]
         if len(shape) > 1 and row_bytes >= _WORTH_A_SEEK:
@@ -55,9 +62,16 @@ class Region:
         blocks = []
         for first in rows[::step]:
             number = min(step, rows[-1] + 1 - first)
-            block = np.frombuffer(self.read(first * row_bytes, number * row_bytes), dtype)
-            blocks.append(block.reshape(number, *shape[1:])[:, *key[1:]].copy())
-        return np.concatenate(blocks)
+            block = self._array(first * row_bytes, (number, *shape[1:]), dtype)
+            blocks.append(np.ascontiguousarray(block[:, *key[1:]]))
+        return np.concatenate(blocks) if blocks[1:] else blocks[0]
+
+
+def as_slice(part: slice | list[int]) -> slice | list[int]:
+    """A rising list as a slice, which is quicker to take, if it has no gaps."""
+    if isinstance(part, list) and part[-1] - part[0] < len(part):
+        return slice(part[0], part[-1] + 1)
+    return part
 
 
 def zip_member(whole: Region, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Region:
@@ -95,12 +109,18 @@ class SampleType:
     def size(self) -> int:
         return self.parts * self.component.itemsize
 
+    @property
+    def bits(self) -> int:
+        return 8 * self.component.itemsize
+
     def decode(self, stored: Values) -> Values:
         """Samples from stored numbers, whose last axis runs over `parts`."""
+        numbers = np.ascontiguousarray(stored, np.result_type(self.component, np.float32))
         if self.component.kind == "u":
-            middle = np.iinfo(self.component).max / 2
-            stored = stored.astype(np.result_type(self.component, np.float32)) - middle
-        return combine(stored[..., 0], stored[..., 1]) if self.is_complex else stored[..., 0]
+            numbers -= np.iinfo(self.component).max / 2
+        if self.is_complex:
+            numbers = numbers.view(np.result_type(numbers, np.complex64))
+        return numbers[..., 0]
 
 
 def interleaved(region: Region, kind: SampleType, channels: int) -> Stream:

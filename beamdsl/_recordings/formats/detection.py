@@ -1,20 +1,23 @@
 """Tell a file's format from its name and first bytes, and hand it to that format's reader."""
 
+import errno
 import importlib
+import io
 import reprlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from beamdsl._errors import BeamError, BeamWarning, InputError
 from beamdsl._recordings.formats import kraken
 from beamdsl._recordings.formats.binary import SampleType
-from beamdsl._recordings.formats.raw import open_raw
+from beamdsl._recordings.formats.raw import open_raw, pipe_raw
 from beamdsl._recordings.formats.text.spelling import looks_like_text
+from beamdsl._recordings.formats.wav import WRONGLY_SIGNED
 from beamdsl._recordings.request import Request, option
 from beamdsl._recordings.stream import Stream, Values, paired
 
@@ -55,6 +58,9 @@ _MAGIC = {
     "kraken": (kraken.SYNC,),
 }
 _HEAD_BYTES = 4096
+# GNU Radio's File Meta Sink starts with a serialised dictionary, which has these keys.
+_GNU_RADIO_KEYS, _GNU_RADIO_HEADER_BYTES = (b"rx_rate", b"strt"), 256
+_RAW_TYPES = "cf32 (GNU Radio), ci16 (USRP), ci8 or cu8 (RTL-SDR)"
 _OPTION_FORMATS = {
     "variable": ("npz", "mat", "hdf5", "netcdf", "sigmf"),
     "sensor_axis": ("npy", "npz", "mat", "hdf5", "netcdf", "text"),
@@ -84,7 +90,17 @@ def _is_hdf5(head: bytes) -> bool:
     return any(head.startswith(_HDF5_MAGIC, offset) for offset in (0, 512, 1024, 2048))
 
 
-def format_of(path: Path, asked: str | None) -> str:
+def _refuse_inline_headers(head: bytes, name: object) -> None:
+    header = head[:_GNU_RADIO_HEADER_BYTES]
+    if all(key in header for key in _GNU_RADIO_KEYS) and not looks_like_text(header):
+        raise InputError(
+            f"{name} has GNU Radio's inline metadata headers among its samples. Play it from a "
+            "File Meta Source into a plain File Sink, or record with detached headers."
+        )
+
+
+def format_of(path: Path, request: Request) -> str:
+    asked = request.format
     with _explained(path, "recording"):
         head = _head(path)
     if not head:
@@ -92,9 +108,14 @@ def format_of(path: Path, asked: str | None) -> str:
     named = asked or _known(path.suffix)
     if not asked and path.name.lower().endswith((".sigmf.gz", ".sigmf.xz", ".sigmf.zip")):
         named = "sigmf"
-    if named == "sigmf" or (asked and SampleType.named(asked)):
-        return asked or "sigmf"
+    if named == "sigmf":
+        return named
     found = next((kind for kind, magic in _MAGIC.items() if head.startswith(magic)), None)
+    if not found:
+        _refuse_inline_headers(head, path)
+    if asked and SampleType.named(asked):
+        corrects_wav = found == "wav" and asked in WRONGLY_SIGNED.values()
+        return "wav" if corrects_wav and not request.interleaved else asked
     if _is_hdf5(head):
         if named in ("mat", "hdf5", "netcdf"):
             return named
@@ -115,7 +136,8 @@ def format_of(path: Path, asked: str | None) -> str:
     if named is None:
         raise InputError(
             f"Neither its name nor its contents tell the format of {path}. If it is raw I/Q, "
-            f"give {option('format')}: cf32 (GNU Radio), ci16 (USRP), ci8 or cu8 (RTL-SDR)."
+            f"give {option('format')}: {_RAW_TYPES}."
+            + (f" {kraken.DOA_FILES}" if path.suffix.lower() == ".iq" else "")
         )
     if named == "mat" or SampleType.named(named) or asked:
         return named
@@ -149,9 +171,37 @@ def open_stream(paths: Sequence[Path], kind: str, request: Request) -> Stream:
     return paired(replace(stream, read=read), request.iq or "none", str(path))
 
 
-def _refuse_idle_options(path: Path, kind: str, request: Request) -> None:
+def open_pipe(pipe: IO[bytes], name: str, request: Request) -> tuple[Iterator[Stream], str]:
+    """Consecutive pieces of the raw I/Q or KrakenSDR frames in a pipe, and their format."""
+    head = io.BytesIO(pipe.read(_GNU_RADIO_HEADER_BYTES))
+
+    def read(size: int) -> bytes:
+        data = head.read(size)
+        while len(data) < size and (more := pipe.read(size - len(data))):
+            data += more
+        return data
+
+    if not head.getvalue():
+        raise InputError(f"No samples came from {name}. Check the program that writes to it.")
+    _refuse_inline_headers(head.getvalue(), name)
+    kind = "kraken" if head.getvalue().startswith(kraken.SYNC) else _known(Path(name).suffix)
+    kind = request.format or kind
+    if kind is None or not (kind == "kraken" or SampleType.named(kind)):
+        raise InputError(
+            f"A pipe may carry KrakenSDR frames or raw I/Q. For raw I/Q from {name}, give "
+            f"{option('format')}: {_RAW_TYPES}, and {option('interleaved')}."
+        )
+    _refuse_idle_options(name, kind, request)
+    if kind == "kraken":
+        pieces = kraken.pipe_kraken(read, name, request)
+    else:
+        pieces = pipe_raw(read, name, request, kind)
+    return (paired(piece, request.iq or "none", name) for piece in pieces), kind
+
+
+def _refuse_idle_options(path: object, kind: str, request: Request) -> None:
     idle = {
-        "variable": request.variables and kind not in _OPTION_FORMATS["variable"],
+        "variable": request.variable and kind not in _OPTION_FORMATS["variable"],
         "sensor_axis": request.sensor_axis is not None
         and kind not in _OPTION_FORMATS["sensor_axis"],
         "interleaved": request.interleaved and not SampleType.named(kind),
@@ -172,6 +222,10 @@ def _explained(path: Path, kind: str) -> Iterator[None]:
     except PermissionError as error:
         raise InputError(f"There is no permission to read {error.filename or path}.") from error
     except Exception as error:
+        if getattr(error, "errno", None) in (errno.EMFILE, errno.ENFILE):
+            raise InputError(
+                f"Cannot open {path}: too many files are open. Close some, or raise the limit."
+            ) from error
         detail = " ".join(str(error).split())[:120] or type(error).__name__
         raise InputError(
             f"{path} cannot be read as {kind}: it seems truncated or damaged ({detail}). "

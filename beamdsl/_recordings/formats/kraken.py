@@ -3,8 +3,10 @@
 The header's layout is from Firmware/_daq_core/iq_header.h in krakenrf/heimdall_daq_fw.
 """
 
+import io
+import itertools
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -12,16 +14,35 @@ from typing import NamedTuple
 import numpy as np
 
 from beamdsl._errors import InputError, warn
-from beamdsl._recordings.formats.binary import Region, SampleType
-from beamdsl._recordings.request import Request
+from beamdsl._recordings.formats.binary import Read, Region, SampleType
+from beamdsl._recordings.request import STEADY_PART, Request, option
 from beamdsl._recordings.stream import Stream, Values, end_to_end, hertz
 
 SYNC = struct.pack("<I", 0x2BF7B95A)
+DOA_FILES = (
+    "The .iq files of krakensdr_doa hold one channel, which is too few for beamforming, and "
+    f"are read with {option('format', 'cf64')}. For every channel, save Heimdall's frames."
+)
 # Only the fields of _Header are unpacked. The C struct is padded at bytes 36 and 68.
-_HEADER = struct.Struct("<4sI20xI8xQ8xQI32xII128xI8xI772x")
+_HEADER = struct.Struct("<4sI20xI8xQ8xQI4xQ4xI12xII128xII4xI772x")
 _DATA_FRAME = 0
 _SAMPLE_TYPES = {32: SampleType(np.dtype("<f4"), True), 8: SampleType(np.dtype("u1"), True)}
 _RECORDER_PADDING = 1 << 18  # Heimdall's iq_recorder.py leaves these zeros after each frame.
+_COUNTER_RANGE = 1 << 32
+# A pipe has no size to check a header against. Heimdall's longest frames are under 200 MB.
+_LARGEST_PIPED_FRAME = 1 << 29
+
+_RETUNED = "The receiver was retuned {where}. " + STEADY_PART
+_LOST = "Frames were lost or are out of order {where}, so time jumps there. " + STEADY_PART
+_OUT_OF_STEP = (
+    "The receiver flagged its channels as out of step {where}, so one source may look like "
+    "several. Use frames from after it has synchronised, or try align_channels (--align)."
+)
+_UNCALIBRATED = (
+    "The receiver flagged its phases as not calibrated {where}, so directions will be wrong. "
+    "Use frames from after it has calibrated itself, or give no array."
+)
+_CLIPPED = "The receiver flagged clipping {where}. Lower its gain."
 
 
 class _Header(NamedTuple):
@@ -31,110 +52,199 @@ class _Header(NamedTuple):
     frequency: int
     sample_rate: int
     length: int
+    time: int
+    counter: int  # It counts frames of every type.
     bits: int
     overdriven: int
     in_step: int
+    calibrated: int
     noise_source_on: int
 
     @property
     def payload_size(self) -> int:
         return self.channels * self.length * 2 * self.bits // 8
 
+    @property
+    def has_samples(self) -> bool:
+        return self.frame_type == _DATA_FRAME and not self.noise_source_on and self.length > 0
+
 
 class _Frame(NamedTuple):
     header: _Header
     payload: Region
+    start: int = 0  # The number of its first sample in the recording.
+    flaws: tuple[str, ...] = ()
+
+
+class _DataFrames:
+    """The frames that have samples. Afterwards, `cut_short` says why they ended early."""
+
+    def __init__(self, frames: Iterable[_Frame | str], name: object) -> None:
+        self.frames, self.name = frames, name
+        self.skipped = 0
+        self.cut_short: str | None = None
+
+    def __iter__(self) -> Iterator[_Frame]:
+        start, counter, jumped = 0, None, False
+        last: _Header | None = None
+        for frame in self.frames:
+            if isinstance(frame, str):
+                self.cut_short = frame
+                break
+            header = frame.header
+            # Writers that do not keep the counter leave it the same throughout.
+            jumped |= counter is not None and (header.counter - counter) % _COUNTER_RANGE > 1
+            counter = header.counter
+            if not header.has_samples:
+                self.skipped += 1
+                continue
+            _check(frame, last or header)
+            flaws = _flaws(header, last or header, jumped and last is not None)
+            yield frame._replace(start=start, flaws=flaws)
+            start, last, jumped = start + header.length, header, False
+        if last is None:
+            raise InputError(
+                f"{self.cut_short} Copy or record it again."
+                if self.cut_short
+                else f"{self.name} has no data frames, only {self.skipped} calibration or dummy "
+                "frames. Record again once the receiver has calibrated itself."
+            )
 
 
 def open_kraken(paths: Sequence[Path], request: Request) -> Stream:
     """The data frames of the files, one after another."""
-    frames: list[_Frame] = []
-    skipped = length = 0
-    cut_short = None
-    for frame in (frame for path in paths for frame in _frames(path, request)):
-        if isinstance(frame, str):
-            cut_short = frame
-            break
-        header = frame.header
-        if header.frame_type != _DATA_FRAME or header.noise_source_on or not header.length:
-            skipped += 1
-            continue
-        _check(frame, frames[0].header if frames else header)
+    files = [Region.whole(path, request.open(path)) for path in paths]
+    files.sort(key=_when_begun)
+    found = _DataFrames(itertools.chain.from_iterable(map(_file_frames, files)), paths[0])
+    frames = []
+    for frame in found:
         frames.append(frame)
-        length += header.length
-        if request.stop is not None and length >= request.stop:
+        if request.stop is not None and frame.start + frame.header.length >= request.stop:
             break
-    if not frames:
-        raise InputError(
-            f"{cut_short} Copy or record it again."
-            if cut_short
-            else f"{paths[0]} has no data frames, only {skipped} calibration or dummy frames. "
-            "Record again once the receiver has calibrated itself."
-        )
-    ends = np.cumsum([frame.header.length for frame in frames])
-    used = [f.header for f, end in zip(frames, ends, strict=True) if end > request.start]
-    _warn_of_flags(used, paths[0])
-    first = used[0] if used else frames[0].header
+    used = [frame for frame in frames if frame.start + frame.header.length > request.start]
+    flawed: dict[str, list[_Frame]] = {}
+    for frame in used:
+        for flaw in _within(frame, request):
+            flawed.setdefault(flaw, []).append(frame)
+    for flaw, those in flawed.items():
+        first, last = those[0], those[-1]
+        span = f"samples {first.start:,} to {last.start + last.header.length - 1:,}"
+        where = f"in {len(those):,} of {len(used):,} frames ({span}, from {first.payload.name} on)"
+        if flaw in (_LOST, _RETUNED):
+            more = f" and at {len(those) - 1:,} later places" if those[1:] else ""
+            where = f"at sample {first.start:,} (in {first.payload.name}){more}"
+        warn(flaw.format(where=where))
+    tuning = _stream((used or frames)[0])
     return replace(
         end_to_end([_stream(frame) for frame in frames]),
-        layout=f"data frames: {len(used)}; calibration and dummy frames skipped: {skipped}",
-        sample_rate=hertz(first.sample_rate),
-        frequency=hertz(first.frequency),
-        cut_short=cut_short,
+        layout=f"data frames: {len(used)}; calibration and dummy frames skipped: {found.skipped}",
+        sample_rate=tuning.sample_rate,
+        frequency=tuning.frequency,
+        cut_short=found.cut_short,
     )
 
 
-def _frames(path: Path, request: Request) -> Iterator[_Frame | str]:
-    """Each frame, and then the reason if the file ends badly."""
-    whole = Region.whole(path, request.open(path))
+def pipe_kraken(read: Read, name: str, request: Request) -> Iterator[Stream]:
+    """Each data frame that a pipe carries. A flaw is reported when it is first met."""
+
+    def payload(size: int) -> Region | None:
+        data = read(size) if size <= _LARGEST_PIPED_FRAME else b""
+        return Region.whole(name, io.BytesIO(data)) if len(data) == size else None
+
+    found = _DataFrames(_frames(name, read, payload), name)
+    reported = set()
+    for frame in found:
+        for flaw in _within(frame, request):
+            if flaw not in reported:
+                reported.add(flaw)
+                warn(flaw.format(where=f"at sample {frame.start:,} of {name}"))
+        yield _stream(frame)
+    if found.cut_short:
+        yield replace(_stream(frame), length=0, cut_short=found.cut_short)
+
+
+def _when_begun(file: Region) -> tuple[float, float]:
+    data = file.read(0, min(_HEADER.size, file.size))
+    if len(data) < _HEADER.size or not data.startswith(SYNC):
+        return np.inf, np.inf
+    header = _Header(*_HEADER.unpack(data))
+    return header.time, header.counter
+
+
+def _file_frames(whole: Region) -> Iterator[_Frame | str]:
+    def payload(size: int) -> Region | None:
+        offset = whole.file.tell()
+        if offset + size > whole.size:
+            return None
+        whole.file.seek(offset + size)
+        return whole.part(offset, size)
+
+    whole.file.seek(0)
+    return _frames(whole.name, whole.file.read, payload)
+
+
+def _frames(
+    name: str, read: Read, payload: Callable[[int], Region | None]
+) -> Iterator[_Frame | str]:
+    """Each frame, and then the reason if they end badly."""
     offset = 0
-    while offset < whole.size:
-        data = whole.read(offset, min(_HEADER.size, whole.size - offset))
-        if not data.startswith(SYNC):
-            padding = whole.read(offset, min(_RECORDER_PADDING, whole.size - offset))
-            if offset == 0 or padding != bytes(_RECORDER_PADDING):
-                yield f"{path} is damaged or not KrakenSDR frames: no sync word at byte {offset:,}."
-                return
-            offset += _RECORDER_PADDING
-            if offset == whole.size:
-                return
-            data = whole.read(offset, min(_HEADER.size, whole.size - offset))
-        if len(data) < _HEADER.size or not data.startswith(SYNC):
-            yield f"{path} is truncated: the frame at byte {offset:,} has no whole header."
+    while data := read(_HEADER.size):
+        if offset and not data.strip(b"\0"):
+            data += read(_RECORDER_PADDING - len(data))
+            if data == bytes(len(data)):
+                offset += len(data)
+                continue
+        if not SYNC.startswith(data[: len(SYNC)]):
+            if not offset:
+                raise InputError(f"{name} does not start as KrakenSDR frames do. {DOA_FILES}")
+            yield f"{name} is damaged: there is no frame's sync word at byte {offset:,}."
+            return
+        if len(data) < _HEADER.size:
+            yield f"{name} is truncated: the frame at byte {offset:,} has no whole header."
             return
         header = _Header(*_HEADER.unpack(data))
-        if offset + _HEADER.size + header.payload_size > whole.size:
+        samples = payload(header.payload_size)
+        if samples is None:
             yield (
-                f"{path} is truncated or damaged: the frame at byte {offset:,} claims "
+                f"{name} is truncated or damaged: the frame at byte {offset:,} claims "
                 f"{header.channels:,} channels of {header.length:,} samples, which do not fit."
             )
             return
-        yield _Frame(header, whole.part(offset + _HEADER.size, header.payload_size))
+        yield _Frame(header, samples)
         offset += _HEADER.size + header.payload_size
 
 
-def _check(frame: _Frame, first: _Header) -> None:
+def _check(frame: _Frame, before: _Header) -> None:
     header, name = frame.header, frame.payload.name
     if header.bits not in _SAMPLE_TYPES or not header.channels:
         raise InputError(
             f"{name} is damaged: a data frame claims {header.channels} channels of "
             f"{header.bits}-bit samples, where Heimdall writes 8 or 32 bits."
         )
-    if header.channels != first.channels:
+    if header.channels != before.channels:
         raise InputError(
-            f"{name} changes from {first.channels} channels to {header.channels}. "
+            f"{name} changes from {before.channels} channels to {header.channels}. "
             "Give frames from one recording."
         )
 
 
-def _warn_of_flags(headers: list[_Header], path: Path) -> None:
-    advice = "Choose a steady part with start= and count= (--start, --count)."
-    if len({(header.frequency, header.sample_rate) for header in headers}) > 1:
-        warn(f"The receiver was retuned during {path}. {advice}")
-    if len({header.in_step for header in headers}) > 1:
-        warn(f"Some frames of {path} were taken while its channels were out of step. {advice}")
-    if overdriven := sum(header.overdriven != 0 for header in headers):
-        warn(f"The receiver flagged clipping in {overdriven} frames of {path}. Lower its gain.")
+def _flaws(header: _Header, before: _Header, jumped: bool) -> tuple[str, ...]:
+    found = {
+        _RETUNED: (header.frequency, header.sample_rate) != (before.frequency, before.sample_rate),
+        _LOST: jumped,
+        _OUT_OF_STEP: not header.in_step,
+        _UNCALIBRATED: header.in_step and not header.calibrated,
+        _CLIPPED: header.overdriven,
+    }
+    return tuple(flaw for flaw, is_found in found.items() if is_found)
+
+
+def _within(frame: _Frame, request: Request) -> Iterable[str]:
+    """The flaws that touch the samples asked for. A retuning or a loss lies before its frame."""
+    if frame.start + frame.header.length <= request.start:
+        return ()
+    is_first = frame.start <= request.start
+    return (flaw for flaw in frame.flaws if not (is_first and flaw in (_LOST, _RETUNED)))
 
 
 def _stream(frame: _Frame) -> Stream:
@@ -142,10 +252,9 @@ def _stream(frame: _Frame) -> Stream:
     kind = _SAMPLE_TYPES[header.bits]
 
     def read(channels: list[int], start: int, stop: int) -> Values:
-        shape, key = (
-            (header.channels, header.length, 2),
-            (channels, slice(start, stop), slice(0, 2)),
-        )
+        shape = header.channels, header.length, 2
+        key = channels, slice(start, stop), slice(0, 2)
         return kind.decode(frame.payload.take(shape, kind.component, key))
 
-    return Stream(header.channels, header.length, read)
+    rate, frequency = hertz(header.sample_rate), hertz(header.frequency)
+    return Stream(header.channels, header.length, read, sample_rate=rate, frequency=frequency)

@@ -23,7 +23,8 @@ def open_netcdf(path: Path, request: Request) -> Stream:
         # The netCDF library reads zeros past the end of a classic file; SciPy's reader objects.
         from scipy.io import netcdf_file
 
-        netcdf_file(request.open(path), mmap=True).close()
+        with path.open("rb") as file:
+            netcdf_file(file, mmap=True).close()
     check_netcdf_path(path)
     check_hdf5(path)
     dataset = request.open_files.enter_context(netCDF4.Dataset(path.resolve()))

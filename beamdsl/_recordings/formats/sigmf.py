@@ -64,7 +64,7 @@ def _archive(path: Path, request: Request) -> Stream:
     collections = [name for name in members if name.endswith(COLLECTION)]
     recordings = [name.removesuffix(META) for name in members if name.endswith(META)]
     by_name = {posixpath.basename(name): name for name in recordings}
-    asked = [part for name in request.variables for part in name.split(",")]
+    asked = [part for name in request.variable for part in name.split(",")]
     if not asked and len(collections) == 1:
         return _collection(collections[0], find, request)
     if not asked and len(recordings) == 1:
@@ -87,7 +87,7 @@ def _archive_members(path: Path, request: Request) -> dict[str, Region]:
         zipped = request.open_files.enter_context(zipfile.ZipFile(whole.file))
         members = {m.filename: zip_member(whole, zipped, m) for m in zipped.infolist()}
     else:
-        tar = request.open_files.enter_context(tarfile.open(path))  # noqa: SIM115
+        tar = request.open_files.enter_context(tarfile.open(fileobj=request.open(path)))  # noqa: SIM115
         for member in tar.getmembers():
             if member.isfile() and (file := tar.extractfile(member)):
                 members[member.name] = Region(f"{member.name} in {path}", file, 0, member.size)
@@ -155,7 +155,7 @@ def _recording(stem: str, find: _Finder, request: Request) -> Stream:
     stream = _without_headers(samples, kind, number(fields, "core:num_channels", 1), captures)
 
     def read(channels: list[int], start: int, stop: int) -> Values:
-        if fields.get("core:sha512") and request.count is None and start == 0:
+        if fields.get("core:sha512") and not (request.count or request.block or start):
             _verify(data, str(fields["core:sha512"]))
         return stream.read(channels, start, stop)
 

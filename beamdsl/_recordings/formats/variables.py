@@ -80,9 +80,9 @@ def samples_among(
 ) -> Stream:
     """The variables that were asked for, or else the file's one matrix."""
     merged = _with_parts_merged(variables)
-    if request.variables:
+    if request.variable:
         by_name = {variable.name: variable for variable in (*variables, *merged)}
-        asked = [name.lstrip("/") for name in request.variables]
+        asked = [name.lstrip("/") for name in request.variable]
         asked = [
             part for name in asked for part in ([name] if name in by_name else name.split(","))
         ]

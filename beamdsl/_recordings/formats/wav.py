@@ -12,11 +12,14 @@ import numpy as np
 
 from beamdsl._errors import InputError, warn
 from beamdsl._recordings.formats.binary import Region
-from beamdsl._recordings.request import Request
+from beamdsl._recordings.formats.telltales import watched_for_lost_signs
+from beamdsl._recordings.request import Request, option
 from beamdsl._recordings.stream import Stream, Values, hertz, paired
 
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
-_WIDTHS = {_PCM: (1, 2, 3, 4), _FLOAT: (4, 8)}
+_WIDTHS = {_PCM: range(1, 9), _FLOAT: (2, 4, 8)}
+# PCM bytes are unsigned and wider integers are signed, but some recorders write these instead.
+WRONGLY_SIGNED = {1: "ci8", 2: "cu16"}
 _SIZE_ELSEWHERE = 0xFFFFFFFF
 _MOST_CHUNKS = 1000
 _MOST_STRAY_BYTES = 512  # Taggers and copiers append a little that is no chunk.
@@ -35,10 +38,18 @@ def open_wav(path: Path, request: Request) -> Stream:
         (coding,) = struct.unpack(order + "I", fmt.read(24, 4))
     width, spare = divmod(frame_size, channels or 1)
     if not channels or spare or width not in _WIDTHS.get(coding, ()):
+        if coding not in _WIDTHS:
+            raise InputError(
+                f"{path} is compressed (WAV coding {coding}). Save it as PCM or floating point."
+            )
         raise InputError(
-            f"{path} is compressed or damaged (WAV coding {coding}, {channels} channels in "
-            f"{frame_size} bytes). Save it as PCM or floating point."
+            f"{path} is damaged: its header claims {channels} channels in {frame_size} bytes. "
+            "Copy or save it again."
         )
+    other_type = WRONGLY_SIGNED.get(width) if coding == _PCM else None
+    is_flipped = request.format in WRONGLY_SIGNED.values()
+    if is_flipped and request.format != other_type:
+        raise InputError(f"{path} does not hold {request.format}. Leave out {option('format')}.")
     if _has_stale_size(whole, data, order):
         rest = whole.size - data.offset
         warn(
@@ -52,9 +63,15 @@ def open_wav(path: Path, request: Request) -> Stream:
     def read(chosen: list[int], start: int, stop: int) -> Values:
         key = (slice(start, stop), chosen, slice(0, width))
         stored = data.take((length, channels, width), np.dtype("u1"), key)
-        return _decode(stored[..., ::-1] if order == ">" else stored, coding).T
+        stored = stored[..., ::-1] if order == ">" else stored
+        if is_flipped:
+            stored[..., -1] ^= 0x80
+        return _decode(stored, coding).T
 
     stream = Stream(channels, length, read, f"{channels} real channels", sample_rate=hertz(rate))
+    if other_type and not is_flipped:
+        advice = f"If its recorder wrote the wrong sign, give {option('format', other_type)}."
+        stream = watched_for_lost_signs(stream, 8 * width, f"{path} does not look like PCM", advice)
     if present < data.size:
         claim = f"its header claims {data.size:,} bytes of samples, but {present:,} follow"
         stream = replace(stream, cut_short=f"{path} is truncated: {claim}.")
@@ -99,6 +116,6 @@ def _decode(stored: Values, coding: int) -> Values:
     width = stored.shape[-1]
     if width == 1:
         return stored[..., 0].astype(np.int16) - 128
-    if width == 3:
-        return _decode(np.pad(stored, ((0, 0), (0, 0), (1, 0))), coding) >> 8
+    if padding := -width % (4 if width > 2 else 2):
+        return _decode(np.pad(stored, ((0, 0), (0, 0), (padding, 0))), coding) >> 8 * padding
     return np.ascontiguousarray(stored).view(f"<{'f' if coding == _FLOAT else 'i'}{width}")[..., 0]

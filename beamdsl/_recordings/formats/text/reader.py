@@ -3,7 +3,7 @@
 import itertools
 import re
 import reprlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -135,8 +135,13 @@ def _sensors_in_columns(
     channels = channel_columns(table.names, columns, decimal, table.path)
     is_real = _is_real(channels, columns)
 
+    resumable: dict[int, Iterator[tuple[int, str]]] = {}  # So that blocks do not scan again.
+
     def read(chosen: list[int], start: int, stop: int) -> Values:
-        rows = (table.row(*line) for line in itertools.islice(table.lines(), start, stop))
+        lines = resumable.pop(start, None) or itertools.islice(table.lines(), start, None)
+        if request.block:
+            resumable[stop] = lines
+        rows = (table.row(*line) for line in itertools.islice(lines, stop - start))
         return _real_if(is_real, _samples(rows, [channels[c] for c in chosen], decimal, table.path))
 
     stream = Stream(len(channels), length, read, sensors_are(1, reason))
