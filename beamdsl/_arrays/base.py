@@ -18,18 +18,45 @@ def wrap_degrees(angle: Any) -> Any:
 
 
 class SensorArray(Value, ABC):
+    """P sensors, whose response to each direction is known."""
+
     sensors: int
 
     def steering(self, azimuth: ArrayLike, elevation: ArrayLike = 0) -> Complex:
-        """The response to a plane wave: shape (P,) for one direction, (P, K) for K of them.
+        """The steering vector: each sensor's response to a plane wave from a direction.
 
-        Angles are in degrees. Azimuth turns from broadside (+y) towards the line of a `ULA`
-        (+x), and elevation rises from the x-y plane::
+        Azimuth is measured from broadside (+y) towards the line of a `ULA` (+x), and elevation
+        rises from the x-y plane::
 
                     y  0°
                     |   /  +30°
                     |  /
             o---o---o---o---o--> x  +90°
+
+        Parameters
+        ----------
+        azimuth : float or array_like, shape (K,)
+            In degrees. Angles that differ by 360° are the same direction.
+        elevation : float or array_like, shape (K,)
+            In degrees: one for all the azimuths, or one for each.
+
+        Returns
+        -------
+        ndarray of complex, shape (P,) or (P, K)
+            One column for each direction. It is not normalised: an isotropic sensor has gain 1.
+
+        Raises
+        ------
+        InputError
+            If an angle is not finite, the two counts differ, or a direction is outside a
+            `MeasuredArray`'s table.
+
+        Examples
+        --------
+        >>> np.angle(bd.ULA(2).steering(30), deg=True).round()
+        array([ 0., 90.])
+        >>> bd.ULA(8).steering([-30, 0, 30]).shape
+        (8, 3)
         """
         azimuths, elevations = real_array("azimuth", azimuth), real_array("elevation", elevation)
         try:

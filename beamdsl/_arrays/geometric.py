@@ -1,7 +1,5 @@
 """Arrays whose response follows from where their sensors are."""
 
-import contextlib
-import inspect
 import math
 from abc import abstractmethod
 from collections.abc import Callable
@@ -12,19 +10,18 @@ from typing import Any
 import numpy as np
 
 from beamdsl._arrays.base import SensorArray
-from beamdsl._checks import (
-    MAX_SENSORS,
-    Complex,
-    Real,
-    complex_array,
-    real_array,
-    real_number,
-    whole_number,
-)
+from beamdsl._arrays.elements import angles_taken, element_gains
+from beamdsl._checks import MAX_SENSORS, Complex, Real, real_array, real_number, whole_number
 from beamdsl._errors import InputError
 
 _SPEED_OF_LIGHT = 299_792_458.0
 _IN_LINE = 1e-4  # Wavelengths. It allows for positions that were typed in rounded.
+# Degrees from a line at which its two sides are compared. Element patterns are smooth, so a coarse
+# grid will do. It avoids the line itself, where the sides meet.
+_ANGLES_FROM_THE_LINE = np.arange(2.5, 180, 5)
+# The two sides count as alike within this relative difference, which is 0.01 dB in gain. It allows
+# for an element pattern that was interpolated from a table.
+_SIDES_ALIKE = 1e-3
 
 
 def _sensor_count(count: Any) -> int:
@@ -45,8 +42,8 @@ class _GeometricArray(SensorArray):
 
     def _responses(self, azimuths: Real, elevations: Real) -> Complex:
         azimuths, elevations = np.radians(azimuths), np.radians(elevations)
-        level = np.cos(elevations)
-        towards = np.array([level * np.sin(azimuths), level * np.cos(azimuths), np.sin(elevations)])
+        horizontal = np.cos(elevations) * [np.sin(azimuths), np.cos(azimuths)]
+        towards = np.vstack([horizontal, np.sin(elevations)])
         return np.exp(2j * np.pi * (self.coordinates @ towards))
 
     @cached_property
@@ -79,13 +76,35 @@ class _GeometricArray(SensorArray):
 
     @property
     def _resolution(self) -> float:
+        # A lobe is about 1/aperture radians wide; the 1 keeps that finite for a small array.
         aperture = np.linalg.norm(np.ptp(self.coordinates, axis=0))
         return float(np.degrees(1 / (aperture + 1)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ULA(_GeometricArray):
-    """A uniform line along x: a_p = exp(+j2π·p·spacing·sin θ), with `spacing` in wavelengths."""
+    """A uniform linear array along the x axis.
+
+    Sensor p responds to azimuth θ with exp(+j2π·p·spacing·sin θ), so 0° is broadside and the
+    first sensor is the phase reference. A line cannot tell θ from 180° − θ.
+
+    Parameters
+    ----------
+    sensors : int
+        The number of sensors, P, from 1 to 1,024.
+    spacing : float
+        The distance between neighbours, in wavelengths. Above 0.5, grating lobes can appear.
+
+    Raises
+    ------
+    InputError
+        If the count is out of range, or the spacing is not positive.
+
+    Examples
+    --------
+    >>> bd.ULA(4, spacing=0.25).coordinates[:, 0]
+    array([0.  , 0.25, 0.5 , 0.75])
+    """
 
     sensors: int
     spacing: float = 0.5
@@ -103,7 +122,28 @@ class ULA(_GeometricArray):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class UCA(_GeometricArray):
-    """A level circle, `radius` in wavelengths, with sensor p at azimuth 360°·p/P."""
+    """A uniform circular array in the horizontal plane.
+
+    Sensor p stands at azimuth 360°·p/P, and the centre is the phase reference.
+
+    Parameters
+    ----------
+    sensors : int
+        The number of sensors, P, from 1 to 1,024.
+    radius : float
+        In wavelengths.
+
+    Raises
+    ------
+    InputError
+        If the count is out of range, or the radius is not positive.
+
+    Examples
+    --------
+    >>> bd.UCA(4, radius=0.5).coordinates[:2].round(3)
+    array([[0. , 0.5, 0. ],
+           [0.5, 0. , 0. ]])
+    """
 
     sensors: int
     radius: float
@@ -121,7 +161,27 @@ class UCA(_GeometricArray):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class URA(_GeometricArray):
-    """An upright panel facing broadside. Each row is a `ULA`, and sensors count row by row."""
+    """A uniform rectangular array: a vertical panel in the x-z plane, facing broadside.
+
+    Each row is a `ULA`. The sensors are numbered row by row, from the bottom up.
+
+    Parameters
+    ----------
+    rows, columns : int
+        The numbers of sensors along z and along x. There are P = rows·columns, at most 1,024.
+    spacing : float
+        The distance between neighbours in both directions, in wavelengths.
+
+    Raises
+    ------
+    InputError
+        If a count is out of range, or the spacing is not positive.
+
+    Examples
+    --------
+    >>> bd.URA(2, 4).steering(20, elevation=10).shape
+    (8,)
+    """
 
     rows: int
     columns: int
@@ -138,6 +198,7 @@ class URA(_GeometricArray):
 
     @property
     def sensors(self) -> int:  # type: ignore[override]
+        """The number of sensors, P."""
         return self.rows * self.columns
 
     @cached_property
@@ -148,12 +209,33 @@ class URA(_GeometricArray):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Array(_GeometricArray):
-    """Sensors anywhere.
+    """An array with its sensors at any positions, and optionally with element patterns.
 
-    `positions` has shape (P,) for a line along x, (P, 2) for (x, y) or (P, 3) for (x, y, z), in
-    wavelengths, or in metres once `frequency` (Hz) is given. `element(azimuth, elevation)`, or
-    `element(azimuth)`, gives the complex amplitude gain towards one direction in degrees: one
-    number for all the sensors, or one for each.
+    Parameters
+    ----------
+    positions : array_like, shape (P,), (P, 2) or (P, 3)
+        Each sensor's x, (x, y) or (x, y, z). They are in wavelengths, or in metres if
+        ``frequency`` is given. Broadside is +y, z is up, and the origin is the phase reference.
+    frequency : float, optional
+        The carrier frequency in Hz.
+    element : callable, optional
+        ``element(azimuth)`` or ``element(azimuth, elevation)``, for one direction in degrees.
+        It returns the complex amplitude gain: one number for all the sensors, or one for each.
+        By default the sensors are isotropic.
+
+    Raises
+    ------
+    InputError
+        If the positions have another shape or are not finite, the frequency is not positive, or
+        ``element`` does not take those arguments.
+
+    Examples
+    --------
+    Three cosine elements, 15 cm apart, at 1 GHz:
+
+    >>> array = bd.Array([0, 0.15, 0.3], 1e9, element=lambda az: np.cos(np.radians(az)))
+    >>> abs(array.steering(60)).round(2)
+    array([0.5, 0.5, 0.5])
     """
 
     positions: Any
@@ -172,10 +254,11 @@ class Array(_GeometricArray):
         if self.frequency is not None:
             self._set(frequency=real_number("frequency", self.frequency, above=0))
         if self.element is not None:
-            _angles_taken(self.element)
+            angles_taken(self.element)
 
     @property
     def sensors(self) -> int:  # type: ignore[override]
+        """The number of sensors, P."""
         return len(self.positions)
 
     @cached_property
@@ -187,16 +270,7 @@ class Array(_GeometricArray):
         responses = super()._responses(azimuths, elevations)
         if self.element is None:
             return responses
-        angles = _angles_taken(self.element)
-        for index, direction in enumerate(zip(azimuths, elevations, strict=True)):
-            gain = complex_array("The gain from element", self.element(*direction[:angles]))
-            if gain.size not in (1, self.sensors):
-                raise InputError(
-                    f"element gave {gain.size} gains for one direction. "
-                    f"It must give one, or one for each of the {self.sensors} sensors."
-                )
-            responses[:, index] *= gain.ravel()
-        return responses
+        return responses * element_gains(self.element, self.sensors, azimuths, elevations)
 
     @cached_property
     def _both_sides(self) -> tuple[Complex, Complex] | None:
@@ -204,15 +278,15 @@ class Array(_GeometricArray):
         axis = self._line_azimuth
         if self.element is None or axis is None:
             return None
-        turns = np.arange(2.5, 180, 5)
-        return self.steering(axis - turns), self.steering(axis + turns)
+        usual, mirrored = axis - _ANGLES_FROM_THE_LINE, axis + _ANGLES_FROM_THE_LINE
+        return self.steering(usual), self.steering(mirrored)
 
     @property
     def _mirror_axis(self) -> float | None:
         if self._both_sides is not None:
             front, back = self._both_sides
             lengths = np.linalg.norm(front, axis=0) * np.linalg.norm(back, axis=0)
-            if (np.abs((front.conj() * back).sum(axis=0)) < 0.999 * lengths).any():
+            if (np.abs((front.conj() * back).sum(axis=0)) < (1 - _SIDES_ALIKE) * lengths).any():
                 return None  # Unlike elements tell the sides apart.
         return self._line_azimuth
 
@@ -221,7 +295,7 @@ class Array(_GeometricArray):
         lo, hi = super()._field_of_view
         if self._both_sides is not None and hi - lo < 360:
             front, back = map(np.linalg.norm, self._both_sides)
-            if back > 1.001 * front:
+            if back > (1 + _SIDES_ALIKE) * front:
                 return lo + 180, hi + 180
         return lo, hi
 
@@ -229,22 +303,3 @@ class Array(_GeometricArray):
     def _lobe_span(self) -> tuple[float, float]:
         # Elements can make a lobe stronger than its mirror image.
         return self._field_of_view if self.element is None else (-180.0, 180.0)
-
-
-def _angles_taken(element: Any) -> int:
-    """2 if `element` takes an elevation after the azimuth, or else 1."""
-    if isinstance(element, np.ufunc):
-        return element.nin
-    try:
-        signature = inspect.signature(element)
-    except (TypeError, ValueError):
-        if callable(element):
-            return 1
-    else:
-        for count in (2, 1):
-            with contextlib.suppress(TypeError):
-                last = signature.parameters[list(signature.bind(*[0.0] * count).arguments)[-1]]
-                # An optional parameter by another name, such as a spline's nu=0, is no angle.
-                if count == 1 or last.default is last.empty or last.name.lower().startswith("el"):
-                    return count
-    raise InputError("element must be a function of azimuth, or of (azimuth, elevation).")

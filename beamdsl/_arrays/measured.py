@@ -10,16 +10,49 @@ from beamdsl._arrays.base import SensorArray, wrap_degrees
 from beamdsl._checks import MAX_SENSORS, Complex, Real, complex_array, real_array, whole_number
 from beamdsl._errors import InputError, warn
 
-_SAME_ANGLE = 1e-9
+_SAME_ANGLE = 1e-9  # Degrees. It allows for rounding error at the ends of the table.
+# A response under this share of its sensor's largest (-20 dB) is in a null, where phase is noise.
+_IN_A_NULL = 0.1
+# A phase step that grows past 180° reappears near -180°. Two neighbouring steps of opposite signs
+# and over this size are more likely that than a real reversal, as they differ by under 120° if
+# wrapped, and by over 240° if not.
+_LARGE_PHASE_STEP = 120.0
+# A table goes all round unless its widest gap is over this many times the next widest. That lies
+# halfway between an even table (1) and one that lacks a single entry (2).
+_OPEN_GAP = 1.5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MeasuredArray(SensorArray):
-    """Responses (P, K) measured at K `azimuths` in degrees, at elevation 0.
+    """An array known by a calibration table of its responses, at elevation 0.
 
-    Between them, magnitude and phase follow cubic splines, so each sensor's phase must move by
-    less than 180° from one azimuth to the next. A table that goes all round is periodic. Any
-    other is never extrapolated.
+    Between the measured azimuths, magnitude and phase follow cubic splines, so each sensor's phase
+    must move by less than 180° from one azimuth to the next. A table that goes all round is
+    periodic. Any other is never extrapolated.
+
+    Parameters
+    ----------
+    azimuths : array_like, shape (K,)
+        In degrees, in any order. At least two must differ.
+    responses : array_like of complex, shape (P, K)
+        The steering vector that was measured at each azimuth.
+
+    Raises
+    ------
+    InputError
+        If the shapes disagree, or an azimuth is in the table twice.
+
+    Warns
+    -----
+    BeamWarning
+        If the table seems too coarse to follow the phases.
+
+    Examples
+    --------
+    >>> grid, truth = np.arange(-90, 91, 2), bd.ULA(8)
+    >>> array = bd.MeasuredArray(grid, truth.steering(grid))
+    >>> np.allclose(array.steering(33.3), truth.steering(33.3), atol=1e-3)
+    True
     """
 
     azimuths: Any
@@ -45,12 +78,12 @@ class MeasuredArray(SensorArray):
         self._warn_if_coarse()
 
     def _warn_if_coarse(self) -> None:
-        """A phase step that grows past 180° shows as a large step that suddenly turns back."""
+        """A phase step that grows past 180° shows as a large step that suddenly changes sign."""
         azimuths, responses, _ = self._table
         sizes = np.abs(responses)
-        clear = sizes > 0.1 * sizes.max(axis=1, keepdims=True)  # In a null, phase is noise.
+        clear = sizes > _IN_A_NULL * sizes.max(axis=1, keepdims=True)
         steps = np.angle(responses[:, 1:] * responses[:, :-1].conj(), deg=True)
-        steps[~(clear[:, 1:] & clear[:, :-1]) | (np.abs(steps) < 120)] = 0
+        steps[~(clear[:, 1:] & clear[:, :-1]) | (np.abs(steps) < _LARGE_PHASE_STEP)] = 0
         if (faults := np.argwhere(steps[:, 1:] * steps[:, :-1] < 0)).size:
             sensor, index = faults[0]
             warn(
@@ -61,6 +94,7 @@ class MeasuredArray(SensorArray):
 
     @property
     def sensors(self) -> int:  # type: ignore[override]
+        """The number of sensors, P."""
         return len(self.responses)
 
     @cached_property
@@ -69,9 +103,9 @@ class MeasuredArray(SensorArray):
         azimuths, columns = np.unique(wrap_degrees(self.azimuths), return_index=True)
         gaps = np.diff(azimuths, append=azimuths[0] + 360)
         second_widest, widest = np.sort(gaps)[-2:]
-        if widest <= 1.5 * second_widest:
-            turns = np.concatenate([azimuths - 360, azimuths, azimuths + 360])
-            return turns, self.responses[:, np.tile(columns, 3)], True
+        if widest <= _OPEN_GAP * second_widest:
+            repeated = np.concatenate([azimuths - 360, azimuths, azimuths + 360])
+            return repeated, self.responses[:, np.tile(columns, 3)], True
         first = (int(gaps.argmax()) + 1) % gaps.size
         azimuths = np.concatenate([azimuths[first:], azimuths[:first] + 360])
         return azimuths, self.responses[:, np.roll(columns, -first)], False
@@ -88,14 +122,14 @@ class MeasuredArray(SensorArray):
         if elevations.any():
             raise InputError("A MeasuredArray was measured at elevation 0 only. Use elevation=0.")
         lo, hi = self._field_of_view
-        turned = np.where(azimuths < lo - _SAME_ANGLE, azimuths + 360, azimuths)
-        outside = turned > hi + _SAME_ANGLE
+        unwrapped = np.where(azimuths < lo - _SAME_ANGLE, azimuths + 360, azimuths)
+        outside = unwrapped > hi + _SAME_ANGLE
         if outside.any():
             raise InputError(
                 f"The azimuth {azimuths[outside][0]:g}° is outside the calibration table, "
                 f"which runs from {lo:g}° to {hi:g}°."
             )
-        magnitude, phase = self._spline(turned)
+        magnitude, phase = self._spline(unwrapped)
         return magnitude * np.exp(1j * phase)
 
     @property
@@ -105,4 +139,5 @@ class MeasuredArray(SensorArray):
 
     @property
     def _resolution(self) -> float:
+        # A table that follows the phases has at least two entries in each lobe.
         return 2 * float(np.median(np.diff(self._table[0])))
