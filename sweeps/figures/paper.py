@@ -207,6 +207,7 @@ def main() -> None:
     add("--workers", type=int, default=2, help="processes (default: 2; -1 for one on each core)")
     add("--quick", action="store_true", help="two trials of each, only to see that it all runs")
     options = parser.parse_args()
+    sys.stdout.reconfigure(errors="backslashreplace")  # On Windows, a pipe may have no λ.
     began = time.perf_counter()
     try:
         for folder in filter(None, [options.output, options.figures]):
