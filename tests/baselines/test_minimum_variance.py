@@ -109,3 +109,35 @@ def test_faults_in_the_constraints_are_named(scene, x):
         bd.LCMV(bd.LookDirection(20) & bd.Nulls(20)).solve(x, scene.array)
     with pytest.raises(bd.InfeasibleError, match=r"dead sensor\(s\) 0"):
         bd.LCMV(bd.Linear(np.eye(8)[0], 1)).solve(x * (np.arange(8) > 0)[:, None])
+
+
+@pytest.mark.parametrize("dead", [False, True])
+@pytest.mark.parametrize(
+    "method",
+    [
+        bd.MVDR(20, loading=0.5),
+        bd.LCMV(bd.LookDirection(20) & bd.Nulls(60)),
+        bd.LCMV(bd.LookDirection(20) & bd.WhiteNoiseGain(8)),
+    ],
+    ids=repr,
+)
+def test_a_covariance_gives_the_same_weights_as_its_samples(scene, x, method, dead):
+    short = x[:, :30] * (np.arange(8) != 2)[:, None] if dead else x[:, :30]
+    beam = method.solve(covariance=short @ short.conj().T / 30, array=scene.array)
+    np.testing.assert_allclose(beam.weights, method.solve(short, scene.array).weights, atol=1e-3)
+    assert np.isnan(beam.dispersion)
+
+
+def test_missing_data_is_named(scene):
+    with pytest.raises(bd.InputError, match=r"MVDR\(20\) adapts to data"):
+        bd.MVDR(20).solve(array=scene.array)
+    with pytest.raises(bd.InputError, match=r"names a direction.*ULA\(8\)"):
+        bd.MVDR(20).solve(covariance=np.eye(8))
+    with pytest.raises(bd.InputError, match="needs the samples themselves"):
+        bd.LSCMA().solve(covariance=np.eye(8))
+
+
+def test_the_constraints_are_marked_for_the_pattern(scene, x):
+    assert bd.MVDR(20).solve(x, scene.array).marks == ((20, 20, 0),)
+    beam = bd.LCMV(bd.LookDirection(20) & bd.Nulls(60)).solve(x, scene.array)
+    assert set(beam.marks) == {(20, 20, 0), (60, 60, -np.inf)}

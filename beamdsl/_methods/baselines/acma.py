@@ -13,15 +13,39 @@ from beamdsl._program.covariance import count_signals
 
 _MAX_RANK = 48  # The work grows as its sixth power.
 _BLOCK_VALUES = 2**18
+# MDL's count is in doubt if it leaves so few dimensions of noise, or if the best output has a
+# dispersion above that of a constant modulus at an SINR of 10 dB.
+_FEW_NOISE_DIMENSIONS = 3
 _POOR_DISPERSION = 0.05
+_CLEARLY_BETTER = 0.5  # The whole space must win by 3 dB, beyond what its extra weights fit.
+_EXACT_FIT = 1e-12  # A variance below this is rounding error, whose gaps mean nothing.
+_MOST_POWER_STEPS = 100
+_CONVERGED = 1e-10
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ACMA(BlindBaseline):
     """Van der Veen and Paulraj's analytical CMA. Of its outputs, it gives the least dispersed.
 
-    `rank` counts all the signals, and `sources` those of constant modulus; `None` estimates
-    either. It needs at least rank² samples.
+    Parameters
+    ----------
+    rank : int, optional
+        The number of signals of any kind, at most 48. It needs at least rank² samples. By default
+        it is estimated.
+    sources : int, optional
+        How many of them have a constant modulus. By default it is estimated.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of its range.
+
+    Examples
+    --------
+    >>> scene = bd.Scene(bd.ULA(4), bd.QPSK(20), [bd.Gaussian(-45)])
+    >>> x = scene.simulate(2000, seed=0)
+    >>> scene.sinr_db(bd.ACMA().solve(x).weights) > scene.optimal_sinr_db - 1
+    True
     """
 
     rank: int | None = None
@@ -51,10 +75,11 @@ class ACMA(BlindBaseline):
         rank = self._rank(powers, count)
         dispersion, weights = best_within(rank)
         # With as many signals as dimensions there is no noise floor, and MDL counts too few.
-        doubtful = rank < full and (full - rank <= 3 or dispersion > _POOR_DISPERSION)
+        few_left = full - rank <= _FEW_NOISE_DIMENSIONS
+        doubtful = rank < full and (few_left or dispersion > _POOR_DISPERSION)
         if self.rank is None and doubtful and full <= min(math.isqrt(count), _MAX_RANK // 2):
             rival_dispersion, rival = best_within(full)
-            if rival_dispersion < 0.5 * dispersion * (1 - full**2 / (count + 1)):
+            if rival_dispersion < _CLEARLY_BETTER * dispersion * (1 - full**2 / (count + 1)):
                 return rival
         return weights
 
@@ -93,7 +118,7 @@ def _near_kernel(white: Complex, sources: int | None) -> Complex:
         moments += centred @ centred.T
     variances, vectors = np.linalg.eigh(moments / count)
     if sources is None:
-        lowest = np.maximum(variances[: rank + 1], 1e-12)
+        lowest = np.maximum(variances[: rank + 1], _EXACT_FIT)
         sources = 1 + int(np.diff(np.log(lowest)).argmax()) if rank > 1 else 1
     packed = vectors[:, :sources].T.reshape(sources, rank, rank)
     return ((1 + 1j) * packed + (1 - 1j) * packed.transpose(0, 2, 1)) / 2
@@ -105,12 +130,12 @@ def _rank_one_members(basis: Complex) -> Complex:
     # Whitening leaves the w almost orthogonal, so any generic member's eigenvectors are near them.
     values, vectors = np.linalg.eigh(np.tensordot(np.sqrt(np.arange(2, sources + 2)), basis, 1))
     rows = vectors.T[np.argsort(-np.abs(values))[:sources]]
-    for _ in range(100 if sources > 1 else 0):
+    for _ in range(_MOST_POWER_STEPS if sources > 1 else 0):
         images = basis @ rows.T
         shares = np.einsum("si,kis->ks", rows.conj(), images).real
         following = np.einsum("ks,kis->si", shares, images)
-        following /= np.linalg.norm(following, axis=1, keepdims=True) + 1e-300
+        following /= np.linalg.norm(following, axis=1, keepdims=True) + np.finfo(float).tiny
         rows, change = following, np.abs(following - rows).max()
-        if change < 1e-10:
+        if change < _CONVERGED:
             break
     return rows

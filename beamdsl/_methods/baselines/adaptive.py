@@ -12,9 +12,11 @@ from beamdsl._checks import Complex, real_number
 from beamdsl._errors import InputError
 from beamdsl._methods.baselines.base import BlindBaseline, first_loud_sensor, sensor_powers
 
+_LARGEST_SETTING = 1e100  # Its square must stay within double precision.
 
-def _level(name: str, value: float) -> float:
-    return real_number(name, value, above=0, at_most=1e100)
+
+def _positive(name: str, value: float) -> float:
+    return real_number(name, value, above=0, at_most=_LARGEST_SETTING)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -44,11 +46,34 @@ class _Adaptive(BlindBaseline):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RLSCMA(_Adaptive):
-    """Recursive least-squares CMA (Chen, Le-Ngoc, Champagne and Xu), which drives |y|ᵖ to 1.
+    """Recursive least-squares CMA (Chen, Le-Ngoc, Champagne and Xu).
 
-    `forgetting` is λ. The inverse correlation matrix starts at δI if `start` is "delta", and at
-    I/δ if it is "1/delta". `normalize` first scales the samples to a mean power of 1, so that the
-    settings suit data in any units. The weights are those after the last sample.
+    It updates the weights once for each sample, and gives those after the last.
+
+    Parameters
+    ----------
+    p : float, default 1
+        The power of the envelope that is driven to 1, from 1 to 4.
+    normalize : bool, default True
+        Scale the samples to a mean power of 1 first, so that the settings suit data in any units.
+    forgetting : float, default 0.985
+        λ, above 0 and at most 1. The memory is about 1/(1 − λ) samples.
+    delta : float, default 0.001
+        δ, which sets the inverse correlation matrix at the start.
+    start : {"delta", "1/delta"}, default "delta"
+        Whether that matrix starts at δI or at I/δ.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of its range.
+
+    Examples
+    --------
+    >>> scene = bd.Scene(bd.ULA(4), bd.QPSK(20), [bd.Gaussian(-45)])
+    >>> x = scene.simulate(2000, seed=0)
+    >>> scene.sinr_db(bd.RLSCMA(forgetting=0.995).solve(x).weights) > scene.optimal_sinr_db - 1
+    True
     """
 
     forgetting: float = 0.985
@@ -64,7 +89,7 @@ class RLSCMA(_Adaptive):
             )
         self._set(
             forgetting=real_number("forgetting", self.forgetting, above=0, at_most=1),
-            delta=_level("delta", self.delta),
+            delta=_positive("delta", self.delta),
         )
 
     def _adapt(self, weights: Complex, samples: Complex, gain: float) -> None:
@@ -76,12 +101,34 @@ class RLSCMA(_Adaptive):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class UKFCMA(_Adaptive):
-    """An unscented Kalman filter for 1 = |y|ᵖ + noise: a reconstruction after Bhotto and Bajić.
+    """An unscented Kalman filter for a constant modulus: a reconstruction after Bhotto and Bajić.
 
-    The real and imaginary part of each weight starts with the variance `initial_variance`, and
-    walks at random by the variance `process_noise` a sample. `measurement_noise` is the variance
-    of the noise on |y|ᵖ. `normalize` first scales the samples to a mean power of 1, so that the
-    settings suit data in any units. The weights are those after the last sample.
+    It updates the weights once for each sample, and gives those after the last.
+
+    Parameters
+    ----------
+    p : float, default 1
+        The power of the envelope that is driven to 1, from 1 to 4.
+    normalize : bool, default True
+        Scale the samples to a mean power of 1 first, so that the settings suit data in any units.
+    initial_variance : float, default 0.01
+        Of the real and of the imaginary part of each weight, at the start.
+    process_noise : float, default 1e-5
+        The variance by which each of those walks at random in a sample.
+    measurement_noise : float, default 0.01
+        The variance of the noise on the envelope to the power ``p``.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of its range.
+
+    Examples
+    --------
+    >>> scene = bd.Scene(bd.ULA(4), bd.QPSK(20), [bd.Gaussian(-45)])
+    >>> x = scene.simulate(2000, seed=0)
+    >>> scene.sinr_db(bd.UKFCMA().solve(x).weights) > scene.optimal_sinr_db - 1
+    True
     """
 
     initial_variance: float = 0.01
@@ -91,9 +138,9 @@ class UKFCMA(_Adaptive):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(
-            initial_variance=_level("initial_variance", self.initial_variance),
+            initial_variance=_positive("initial_variance", self.initial_variance),
             process_noise=real_number("process_noise", self.process_noise, at_least=0),
-            measurement_noise=_level("measurement_noise", self.measurement_noise),
+            measurement_noise=_positive("measurement_noise", self.measurement_noise),
         )
 
     def _adapt(self, weights: Complex, samples: Complex, gain: float) -> None:

@@ -1,6 +1,7 @@
 """What the baselines share: the call, the start, and the space that the samples span."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,27 +14,69 @@ from beamdsl._model.weights import normalised
 from beamdsl._program.covariance import spectrum
 from beamdsl._program.program import Misfit, Program
 from beamdsl._runtime.threads import one_blas_thread
-from beamdsl._samples import as_samples
+from beamdsl._samples import as_samples, given_data
 from beamdsl._value import Value
 
 # A power below this share of the total is silence, or the rounding error of single precision.
 SILENT = 1e-13
+_LOUD_ENOUGH = 0.01  # Of the loudest sensor's power. From a fainter start, noise would lead.
 
 
 class Baseline(Value, ABC):
-    def solve(self, x: ArrayLike, array: SensorArray | None = None) -> Beam:
-        """Find the weights for samples `x` of shape (sensors, samples)."""
+    def solve(
+        self,
+        x: ArrayLike | None = None,
+        array: SensorArray | None = None,
+        *,
+        covariance: ArrayLike | None = None,
+    ) -> Beam:
+        """Find the weights.
+
+        Parameters
+        ----------
+        x : array_like of shape (P, N)
+            The complex samples, with a row for each sensor.
+        array : SensorArray, optional
+            Needed if the method names a direction, and for the beam's pattern.
+        covariance : array_like of shape (P, P), optional
+            The mean of xxᴴ, in place of ``x``. Only `MVDR` and `LCMV` can work from it.
+
+        Returns
+        -------
+        Beam
+            From a covariance, its ``dispersion`` is NaN.
+
+        Raises
+        ------
+        InputError
+            If the data cannot be used, or the method needs an array or samples and has none.
+        InfeasibleError
+            If no weights meet the constraints of an `LCMV`.
+        SolverError
+            If a recursion diverges.
+
+        Examples
+        --------
+        >>> array = bd.ULA(8)
+        >>> x = bd.Scene(array, bd.QPSK(20), [bd.Gaussian(-45)]).simulate(500, seed=0)
+        >>> beam = bd.MVDR(20).solve(x, array)
+        >>> same = bd.MVDR(20).solve(covariance=x @ x.conj().T / 500, array=array)
+        >>> np.allclose(beam.weights, same.weights)
+        True
+        """
         with one_blas_thread:
-            return self._beam(as_samples(x, array), array)
+            return self._beam(given_data(x, covariance, array), array)
 
     @abstractmethod
-    def _beam(self, samples: Complex, array: SensorArray | None) -> Beam: ...
+    def _beam(self, data: Any, array: SensorArray | None) -> Beam:
+        """From samples that are still unchecked, or from the `NoSamples` in their place."""
 
 
 class BlindBaseline(Baseline):
     """Its weights get the scale and phase of a model that has no gain constraint."""
 
-    def _beam(self, samples: Complex, array: SensorArray | None) -> Beam:
+    def _beam(self, data: Any, array: SensorArray | None) -> Beam:
+        samples = as_samples(data, array)
         # Padding and dropouts say nothing of the modulus, and nor do dead sensors.
         heard, alive = samples.any(axis=0), ~are_dead(sensor_powers(samples))
         live = samples if heard.all() else samples.compress(heard, axis=1)
@@ -62,8 +105,7 @@ def are_dead(powers: Real) -> NDArray[np.bool_]:
 
 
 def first_loud_sensor(powers: Real) -> int:
-    """The first with at least a tenth of the loudest one's amplitude."""
-    return int((powers >= 0.01 * powers.max()).argmax())
+    return int((powers >= _LOUD_ENOUGH * powers.max()).argmax())
 
 
 def live_spectrum(samples: Complex) -> tuple[Real, Complex]:

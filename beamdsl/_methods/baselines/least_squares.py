@@ -16,9 +16,26 @@ from beamdsl._methods.baselines.base import (
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LSCMA(BlindBaseline):
-    """Agee's least-squares CMA: from the first sensor's output y, fit wᴴx to y/|y|, and repeat.
+    """Agee's least-squares CMA: from the first sensor's output y, fit wᴴx to y/abs(y), and repeat.
 
-    It stops after `max_iterations` fits, or when one changes the output by an RMS of `tolerance`.
+    Parameters
+    ----------
+    max_iterations : int, default 1000
+        The most fits to make.
+    tolerance : float, default 1e-6
+        It stops when a fit changes the output, at unit power, by this RMS.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of its range.
+
+    Examples
+    --------
+    >>> scene = bd.Scene(bd.ULA(4), bd.QPSK(20), [bd.Gaussian(-45)])
+    >>> x = scene.simulate(2000, seed=0)
+    >>> scene.sinr_db(bd.LSCMA().solve(x).weights) > scene.optimal_sinr_db - 1
+    True
     """
 
     max_iterations: int = 1000
@@ -31,7 +48,7 @@ class LSCMA(BlindBaseline):
         )
 
     def _weights(self, samples: Complex) -> Complex:
-        from beamdsl._methods.baselines.loops import alternate_projections
+        from beamdsl._methods.least_squares_cma import least_squares_cma
 
         powers, vectors = live_spectrum(samples)
         count = samples.shape[1]
@@ -45,4 +62,5 @@ class LSCMA(BlindBaseline):
         whitener = vectors / amplitudes
         start = vectors[first_loud_sensor(sensor_powers(samples))].conj() * amplitudes
         white = whitener.conj().T @ samples
-        return whitener @ alternate_projections(start, white, self.max_iterations, self.tolerance)
+        least_squares_cma(white, start[None], self.max_iterations, self.tolerance, 0.0)
+        return whitener @ start

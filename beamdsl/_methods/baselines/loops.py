@@ -35,9 +35,9 @@ def recursive_least_squares(
         if envelope == 0:
             continue
         reached = envelope if p == 1 else envelope**p
-        turn = output * (reached / envelope) * (gain / envelope)
+        scale = output * (reached / envelope) * (gain / envelope)
         for i in range(sensors):
-            row[i] = samples[i, n].conjugate() * turn
+            row[i] = samples[i, n].conjugate() * scale
         error = complex(1 - reached)
         floor, largest = _LEAST_MEMORY * largest, 0.0
         for i in range(sensors):
@@ -88,11 +88,11 @@ def unscented_filter(
         envelope = math.sqrt(output.real**2 + output.imag**2)
         if envelope == 0:
             continue
-        turn = output.conjugate() * (gain / envelope)
+        rotation = output.conjugate() * (gain / envelope)
         for i in range(sensors):
-            turned = samples[i, n] * turn
-            radial[2 * i], radial[2 * i + 1] = turned.real, turned.imag
-            tangent[2 * i], tangent[2 * i + 1] = turned.imag, -turned.real
+            rotated = samples[i, n] * rotation
+            radial[2 * i], radial[2 * i + 1] = rotated.real, rotated.imag
+            tangent[2 * i], tangent[2 * i + 1] = rotated.imag, -rotated.real
 
         along = shared = across = 0.0
         for i in range(size):
@@ -129,31 +129,3 @@ def unscented_filter(
             factor = column[i]
             for j in range(size):
                 covariance[i, j] -= factor * column[j]
-
-
-@kernel
-def alternate_projections(
-    weights: Complex, white: Complex, max_iterations: int, tolerance: float
-) -> Complex:
-    """Least-squares CMA on samples of unit covariance, where each fit is only a correlation."""
-    size, count = white.shape
-    target = np.empty(count, np.complex128)
-    for _ in range(max_iterations):
-        target[:] = 0
-        for i in range(size):
-            weight = weights[i].conjugate()
-            for n in range(count):
-                target[n] += weight * white[i, n]
-        for n in range(count):
-            target[n] *= 1 / math.sqrt(target[n].real ** 2 + target[n].imag ** 2 + 1e-300)
-        change = 0.0
-        for i in range(size):
-            fit = 0j
-            for n in range(count):
-                fit += white[i, n] * target[n].conjugate()
-            fit *= 1 / count
-            change += (fit - weights[i]).real ** 2 + (fit - weights[i]).imag ** 2
-            weights[i] = fit
-        if change <= tolerance**2:
-            break
-    return weights

@@ -8,15 +8,22 @@ import numpy as np
 
 from beamdsl._arrays import SensorArray
 from beamdsl._checks import Complex, real_number
-from beamdsl._errors import InputError, warn
+from beamdsl._errors import InputError, NeedsArray, warn
 from beamdsl._methods.baselines.base import SILENT, Baseline, are_dead, live_spectrum, sensor_powers
 from beamdsl._model.beam import Beam, dispersion_of
 from beamdsl._model.lowering import lower_specs
-from beamdsl._model.model import Model
+from beamdsl._model.model import Model, issued, solve_model
 from beamdsl._program.program import Program
+from beamdsl._samples import NoSamples, as_samples, sample_matrix
+from beamdsl._solvers.choice import Settings
 from beamdsl._specs.base import Constraint, ConstraintSet, flatten
 from beamdsl._specs.equalities import LookDirection, Orthogonal
 from beamdsl._specs.objectives import OutputPower, TraceNorm
+
+# Of the total power. So much loading keeps directions that the samples leave out within a
+# solver's reach, and moves no other.
+_TRACE_OF_LOADING = 1e-9
+_HEARD = 0.5  # A gain that loses 6 dB to unheard directions is met by cancelling the signal.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,18 +42,19 @@ class _DeadSensors(Constraint):
 def _least_power(basis: Complex, root: Complex) -> Complex:
     """The shortest w = basis·[z, 1] of least ‖rootᴴw‖."""
     free, anchor = basis[:, :-1], basis[:, -1]
-    left, spread, right = np.linalg.svd(free.conj().T @ root, full_matrices=False)
-    seen = spread > math.sqrt(SILENT) * np.linalg.norm(root)
-    return anchor - free @ (left[:, seen] @ (right[seen] @ (anchor @ root.conj()) / spread[seen]))
+    left, sizes, right = np.linalg.svd(free.conj().T @ root, full_matrices=False)
+    seen = sizes > math.sqrt(SILENT) * np.linalg.norm(root)
+    return anchor - free @ (left[:, seen] @ (right[seen] @ (anchor @ root.conj()) / sizes[seen]))
 
 
 def _hears_its_gains(program: Program, weights: Complex, span: Complex) -> bool:
     """Whether the gains survive when the weights lose their part that no sample reaches."""
     gains = [each.columns[:, each.values != 0] for each in program.equalities]
-    gains += [bounds.columns for bounds in program.bounds if bounds.exact]
+    gains += [bounds.columns for bounds in program.bounds if bounds.sense != "upper"]
     columns = np.hstack([np.empty((len(weights), 0)), *gains])
     heard = weights.conj() @ span @ span.conj().T
-    return bool(np.linalg.norm(heard @ columns) >= 0.5 * np.linalg.norm(weights.conj() @ columns))
+    gain = np.linalg.norm(weights.conj() @ columns)
+    return bool(np.linalg.norm(heard @ columns) >= _HEARD * gain)
 
 
 class _MinimumVariance(Baseline):
@@ -56,13 +64,23 @@ class _MinimumVariance(Baseline):
         self._set(loading=real_number("loading (a power, not dB)", self.loading, at_least=0))
 
     def _constrained(
-        self, constraints: tuple[Constraint, ...], samples: Complex, array: SensorArray | None
+        self, constraints: tuple[Constraint, ...], data: Any, array: SensorArray | None
     ) -> Beam:
-        levels = sensor_powers(samples)
-        if dead := tuple(np.flatnonzero(are_dead(levels)).tolist()):
+        if not isinstance(data, NoSamples):
+            samples = data = as_samples(data, array)
+        elif data.covariance_samples is None:
+            raise InputError(
+                f"{self!r} adapts to data. Pass the samples, as in solve(x, array), or their "
+                "covariance, as in solve(covariance=R, array=array)."
+            )
+        else:
+            samples = data.covariance_samples
+        heard = sensor_powers(samples)
+        if dead := tuple(np.flatnonzero(are_dead(heard)).tolist()):
             constraints = (*constraints, _DeadSensors(dead))
-        program, _ = lower_specs(None, constraints, samples, array)
-        if not (program.anchored or program.extensions or any(b.exact for b in program.bounds)):
+        program, _ = lower_specs(None, constraints, data, array)
+        has_floor = any(bounds.sense != "upper" for bounds in program.bounds)
+        if not (program.anchored or has_floor or program.beyond_native()):
             raise InputError(
                 f"{self!r} fixes no gain, so the least output power is at w = 0. "
                 "Add LookDirection(azimuth) to its constraints."
@@ -71,16 +89,17 @@ class _MinimumVariance(Baseline):
         singular = powers.size < len(samples) - len(dead)
 
         def loaded(loading: float) -> Beam:
-            if program.basis is None or program.bounds or program.extensions:
-                # A trace of loading keeps directions that the samples leave out within reach.
-                loading = max(loading, 1e-9 * powers.sum() * singular)
+            if program.basis is None or program.is_bounded():
+                loading = max(loading, _TRACE_OF_LOADING * powers.sum() * singular)
                 model = Model(OutputPower() + loading * TraceNorm(), constraints)
-                return model.solve(samples, array)
+                return issued(solve_model(model, data, array, Settings()))
             root = vectors * np.sqrt(powers)
             if loading:
                 root = np.hstack([root, math.sqrt(loading) * np.eye(len(root))])
             weights = _least_power(program.basis, root)
-            dispersion = dispersion_of(weights.conj() @ samples)
+            dispersion = (
+                dispersion_of(weights.conj() @ samples) if program.has_samples else math.nan
+            )
             return Beam(weights=weights, dispersion=dispersion, array=array, marks=program.marks)
 
         beam = loaded(self.loading)
@@ -88,18 +107,37 @@ class _MinimumVariance(Baseline):
             return beam
         warn(
             f"The samples span only {powers.size} of {len(samples)} dimensions, so {self!r} would "
-            f"cancel the wanted signal. It used loading={levels.mean():.3g}, their mean power, "
+            f"cancel the wanted signal. It used loading={heard.mean():.3g}, their mean power, "
             "instead. Choose a loading yourself, or use more samples and distinct channels."
         )
-        return loaded(float(levels.mean()))
+        return loaded(float(heard.mean()))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LCMV(_MinimumVariance):
-    """The least mean(|y|²) + loading·‖w‖² under `constraints`: one, a set or a list of them.
+    """Linearly constrained minimum variance: the least output power that the constraints allow.
 
-    `loading` is a power in the samples' units, which is added to the covariance's diagonal.
     Linear equalities have a closed form. With any other constraint it is solved as a model.
+
+    Parameters
+    ----------
+    constraints : Constraint, or a list of them
+        They must fix a gain, as `LookDirection` does.
+    loading : float, default 0
+        A power in the samples' units, which is added to the covariance's diagonal.
+
+    Raises
+    ------
+    InputError
+        If there is no constraint, or the loading is negative.
+
+    Examples
+    --------
+    >>> scene = bd.Scene(bd.ULA(4), bd.QPSK(20), [bd.Gaussian(-45)])
+    >>> x = scene.simulate(2000, seed=0)
+    >>> beam = bd.LCMV(bd.LookDirection(20) & bd.Nulls(60)).solve(x, scene.array)
+    >>> bool(beam.pattern(60) < -200)
+    True
     """
 
     constraints: Any
@@ -113,15 +151,34 @@ class LCMV(_MinimumVariance):
         self._set(constraints=ConstraintSet(members))
         self._check_loading()
 
-    def _beam(self, samples: Complex, array: SensorArray | None) -> Beam:
-        return self._constrained(self.constraints.members, samples, array)
+    def _beam(self, data: Any, array: SensorArray | None) -> Beam:
+        return self._constrained(self.constraints.members, data, array)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MVDR(_MinimumVariance):
-    """Capon's beamformer: the least mean(|y|²) + loading·‖w‖² with a gain of 1 at `azimuth`.
+    """Capon's beamformer: the least output power with a gain of 1 in one direction.
 
-    `loading` is a power in the samples' units, which is added to the covariance's diagonal.
+    Parameters
+    ----------
+    azimuth : float
+        The look direction, in degrees.
+    elevation : float, default 0
+        In degrees.
+    loading : float, default 0
+        A power in the samples' units, which is added to the covariance's diagonal.
+
+    Raises
+    ------
+    InputError
+        If an argument is out of its range.
+
+    Examples
+    --------
+    >>> scene = bd.Scene(bd.ULA(4), bd.QPSK(20), [bd.Gaussian(-45)])
+    >>> x = scene.simulate(2000, seed=0)
+    >>> scene.sinr_db(bd.MVDR(20).solve(x, scene.array).weights) > scene.optimal_sinr_db - 1
+    True
     """
 
     azimuth: float
@@ -134,11 +191,9 @@ class MVDR(_MinimumVariance):
         self._set(azimuth=look.azimuth, elevation=look.elevation)
         self._check_loading()
 
-    def _beam(self, samples: Complex, array: SensorArray | None) -> Beam:
+    def _beam(self, data: Any, array: SensorArray | None) -> Beam:
         if array is None:
-            raise InputError(
-                f"{self!r} names a direction, so it needs the array. "
-                f"Pass one, as in solve(x, ULA({len(samples)}))."
-            )
+            sensors = data.sensors if isinstance(data, NoSamples) else len(sample_matrix(data))
+            raise NeedsArray(self, sensors)
         look = LookDirection(self.azimuth, elevation=self.elevation)
-        return self._constrained((look,), samples, array)
+        return self._constrained((look,), data, array)
