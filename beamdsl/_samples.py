@@ -56,7 +56,7 @@ def given_data(x: Any, covariance: Any, array: SensorArray | None) -> Any:
 
 
 def _is_hermitian(matrix: NDArray[Any]) -> bool:
-    return bool(np.abs(matrix - matrix.conj().T).max() <= _ASYMMETRY * np.abs(matrix).max())
+    return bool(np.abs(matrix - matrix.conj().T).max() < _ASYMMETRY * np.abs(matrix).max())
 
 
 def covariance_samples(covariance: Any, array: SensorArray | None) -> Complex:
@@ -71,7 +71,7 @@ def covariance_samples(covariance: Any, array: SensorArray | None) -> Complex:
         raise InputError(
             f"covariance is for {len(matrix)} sensors, but the array has {array.sensors}."
         )
-    if not _is_hermitian(matrix):
+    if matrix.any() and not _is_hermitian(matrix):
         raise InputError("covariance is not Hermitian. Form it as x @ x.conj().T / x.shape[1].")
     powers, vectors = np.linalg.eigh(matrix / 2 + matrix.conj().T / 2)
     if powers[-1] <= 0 or powers[0] < -_ASYMMETRY * powers[-1]:
@@ -81,7 +81,7 @@ def covariance_samples(covariance: Any, array: SensorArray | None) -> Complex:
         )
     powers[powers < len(matrix) * np.finfo(float).eps * powers[-1]] = 0  # Rounding error.
     samples = np.ascontiguousarray(vectors * np.sqrt(len(matrix) * powers))
-    _check_values(samples)
+    check_power(powers.mean(), samples)
     return samples
 
 
@@ -128,27 +128,32 @@ def check_sensor_count(matrix: NDArray[Any], sensors: int, owner: str = "the arr
 
 def as_samples(x: Any, array: SensorArray | None = None) -> Complex:
     """Finite complex samples of shape (sensors, samples), copied only if they must be."""
+    samples = np.ascontiguousarray(checked_matrix(x, array), dtype=np.complex128)
+    if not samples.flags.aligned:
+        samples = samples.copy()
+    check_power(np.vdot(samples, samples).real / samples.size, samples)
+    return samples
+
+
+def checked_matrix(x: Any, array: SensorArray | None) -> NDArray[Any]:
+    """`sample_matrix`, once its shape and type are known to make sense."""
     matrix = sample_matrix(x)
     if array is not None:
         check_sensor_count(matrix, check_array(array).sensors)
-    samples = np.ascontiguousarray(matrix, dtype=np.complex128)
-    if not samples.flags.aligned:
-        samples = samples.copy()
-    _check_values(samples)
     if array is None and len(matrix) > matrix.shape[1] and "sensor" not in getattr(x, "dims", ()):
         warn(
             f"The samples have more rows than columns, and are taken as {len(matrix)} sensors × "
             f"{matrix.shape[1]} samples. If that orientation is wrong, transpose them: x.T. "
             "If it is right, pass the array to say so."
         )
-    if len(matrix) == matrix.shape[1] > 1 and _is_hermitian(samples):
+    if len(matrix) == matrix.shape[1] > 1 and _is_hermitian(matrix):
         warn(
             f"The samples are a Hermitian {len(matrix)} × {len(matrix)} matrix, and are taken as "
             f"{len(matrix)} snapshots. If this is a covariance, pass it as solve(covariance=R)."
         )
     elif matrix.dtype.kind != "c":
         warn("The samples are real, but complex I/Q samples are expected.")
-    return samples
+    return matrix
 
 
 def check_finite(samples: NDArray[Any], first_sample: int = 0) -> None:
@@ -163,15 +168,24 @@ def check_finite(samples: NDArray[Any], first_sample: int = 0) -> None:
         )
 
 
-def _check_values(samples: Complex) -> None:
-    power = np.vdot(samples, samples).real / samples.size  # One pass shows every fault.
+def check_power(power: float, samples: NDArray[Any]) -> None:
+    """The samples' mean power shows every fault in their values, in one pass."""
     if _POWER_RANGE[0] < power < _POWER_RANGE[1]:
         return
     check_finite(samples)
     if not samples.any():
         raise InputError("The samples are all zeros, so there is no signal to find.")
-    largest = np.abs(samples.view(float)).max()
+    largest = max(np.abs(samples.real).max(), np.abs(samples.imag).max())
     raise InputError(
         f"The samples are of size {largest:.0e}, too extreme to compute with. "
         "Scale them to between 1e-60 and 1e60."
     )
+
+
+def stacked(samples: Complex, taps: int) -> Complex:
+    """Row p·L + l is x[p, n − l], for each n from L − 1 on, where every tap has a sample."""
+    sensors, count = samples.shape
+    if count < taps:
+        raise InputError(f"{taps} taps need at least as many samples, and there are {count}.")
+    windows = np.lib.stride_tricks.sliding_window_view(samples, count - taps + 1, axis=1)
+    return np.array(windows[:, ::-1], order="C").reshape(sensors * taps, -1)

@@ -7,9 +7,8 @@ from beamdsl._arrays import SensorArray
 from beamdsl._checks import MAX_SENSORS, Complex
 from beamdsl._errors import InputError
 from beamdsl._model import verdicts
-from beamdsl._model.taps import stacked
 from beamdsl._program.program import Program
-from beamdsl._samples import NoSamples
+from beamdsl._samples import NoSamples, stacked
 from beamdsl._specs.base import Constraint, Objective
 from beamdsl._specs.draft import Draft
 

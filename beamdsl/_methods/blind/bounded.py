@@ -10,7 +10,7 @@ from beamdsl._errors import InfeasibleError, warn
 from beamdsl._methods.blind.direction import likeness
 from beamdsl._model.weights import normalised, rank_one, unmet_bounds, with_magnitudes
 from beamdsl._program.covariance import count_signals, spectrum
-from beamdsl._program.program import Misfit, Program, squared_norms
+from beamdsl._program.program import Misfit, Program, Start, squared_norms
 from beamdsl._solvers.choice import Settings, solve_program
 
 _RESOLVED_SHARE = 0.02
@@ -32,6 +32,13 @@ def wanted_signature(program: Program) -> Complex | None:
 def excess(program: Program, weights: Complex) -> float:
     """How far the source's weights pass the upper bounds, as a ratio from 1 up."""
     return max([1.0, *(bounds.ratios(weights[:, None]).max() for bounds in program.bounds)])
+
+
+def within_constraints(
+    program: Program, weights: Complex, settings: Settings, start: Start | None = None
+) -> tuple[Complex, tuple[Any, ...]]:
+    """A source's weights that meet the constraints, and the multipliers of the bounds on them."""
+    return constrained(program, weights, settings), ()
 
 
 def constrained(program: Program, weights: Complex, settings: Settings) -> Complex:
