@@ -10,7 +10,9 @@ from beamdsl._errors import InfeasibleError
 from beamdsl._program.program import squared_norms
 from beamdsl._runtime.lapack import lapack
 
+# A column that lies this near to the others' span, relative to its length, repeats them.
 _DEPENDENT = 1e-12
+# Leaves room for rounding under the relative error of 1e-9 that the weights' gains may have.
 _GAIN_ERROR = 2e-10
 
 
@@ -28,13 +30,13 @@ def _solve(equalities: Sequence[Equality]) -> tuple[Complex, Complex | None] | N
     lengths[lengths == 0] = 1
     unit_columns, unit_values = columns / lengths, values / lengths
     sensors, count = columns.shape
-    left, spread, right, failed = lapack().zgesdd(unit_columns, full_matrices=count < sensors)
+    left, strengths, right, failed = lapack().zgesdd(unit_columns, full_matrices=count < sensors)
     if failed:
-        left, spread, right, _ = lapack().zgesvd(unit_columns, full_matrices=count < sensors)
-    rank = np.count_nonzero(spread > _DEPENDENT)
+        left, strengths, right, _ = lapack().zgesvd(unit_columns, full_matrices=count < sensors)
+    rank = np.count_nonzero(strengths > _DEPENDENT)
     if not values.any():
         return (left[:, rank:], None) if rank < sensors else None
-    shortest = left[:, :rank] @ (right[:rank] @ unit_values / spread[:rank])
+    shortest = left[:, :rank] @ (right[:rank] @ unit_values / strengths[:rank])
     # Weights so long that rounding alone would break the equalities are no answer either.
     error = np.abs(shortest @ unit_columns.conj() - unit_values).max()
     error += np.finfo(float).eps * np.linalg.norm(shortest)
@@ -63,8 +65,8 @@ def _explain(equalities: Sequence[Equality]) -> str:
     names = " and ".join(dict.fromkeys(repr(culprit.source) for culprit in culprits))
     if any(culprit.values.any() for culprit in culprits):
         return (
-            f"No weights can meet {names}: the gains asked for contradict each other. "
-            "Remove one of them, or move the directions apart."
+            f"No weights can meet {names}: the values asked for contradict each other. "
+            "Remove one of them, or change it so that they agree."
         )
     return (
         f"Only w = 0 can meet {names}: all {len(culprits[0].columns)} degrees of freedom are used "
