@@ -14,7 +14,7 @@ from beamdsl._model import verdicts
 from beamdsl._model.export import exported, imported
 from beamdsl._model.lowering import lower
 from beamdsl._model.solution import Outcome, Solution, make_solution, start_from
-from beamdsl._model.taps import chosen_taps
+from beamdsl._model.taps import tap_count
 from beamdsl._model.weights import rank_one, with_magnitudes
 from beamdsl._program.program import Answer, Program
 from beamdsl._runtime.threads import one_blas_thread
@@ -153,16 +153,12 @@ def solve_model(
     warm_start: Solution | None = None,
 ) -> Outcome:
     """`Model.solve`, with its warnings as values."""
-    if model.taps != "auto":
-        return model._solve(x, array, settings, warm_start)
-    return chosen_taps(lambda L: model.with_taps(L)._solve(x, array, settings, warm_start), x)
+    return with_counted_taps(model, x, array)._solve(x, array, settings, warm_start)
 
 
 def with_counted_taps(model: AnyModel, x: Any, array: SensorArray | None) -> AnyModel:
     """The model with the count of taps that it chooses for these samples, if it has a choice."""
-    if model.taps != "auto":
-        return model
-    return model.with_taps(solve_model(model, x, array, Settings()).solution.weights.shape[1])
+    return model.with_taps(tap_count(x)) if model.taps == "auto" else model
 
 
 def issued(outcome: Outcome) -> Solution:

@@ -1,15 +1,13 @@
-"""Tapped delay lines: the delayed copies of the samples, and how many of them to use."""
+"""How many taps to put behind each sensor, when the user does not say."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from beamdsl._checks import Complex, Real
 from beamdsl._errors import InputError
-from beamdsl._model.solution import Outcome
 from beamdsl._program.covariance import covariance
-from beamdsl._samples import NoSamples, sample_matrix
+from beamdsl._samples import NoSamples, sample_matrix, stacked
 
 _LONGEST_MEMORY = 16  # Samples. An echo 8 late can then be undone to its second order.
 _MOST_WEIGHTS = 100  # The work grows as their square or faster.
@@ -19,15 +17,6 @@ _PRICE = 2
 _CHANCE = 5  # In the same units. White samples gain more than this in under 1% of records.
 _ROUNDING = 1e-12  # Of each channel's power. Single precision holds nothing below it.
 _PIECES, _PIECE = 32, 512  # What is read of a long record.
-
-
-def stacked(samples: Complex, taps: int) -> Complex:
-    """Row p·L + l is x[p, n − l], for each n from L − 1 on, where every tap has a sample."""
-    sensors, count = samples.shape
-    if count < taps:
-        raise InputError(f"{taps} taps need at least as many samples, and there are {count}.")
-    windows = np.lib.stride_tricks.sliding_window_view(samples, count - taps + 1, axis=1)
-    return np.array(windows[:, ::-1], order="C").reshape(sensors * taps, -1)
 
 
 def tap_count(x: Any) -> int:
@@ -70,7 +59,3 @@ def _prediction_errors(delayed: Complex, sensors: int) -> Real:
     # A Cholesky factor's diagonal holds each row's error, given the rows before it.
     root = np.linalg.cholesky(lower + np.diag(np.where(powers, _ROUNDING * powers, 1)))
     return 2 * np.log(root.diagonal().real).reshape(-1, sensors).sum(axis=1)
-
-
-def chosen_taps(solve: Callable[[int], Outcome], x: Any) -> Outcome:
-    return solve(tap_count(x))

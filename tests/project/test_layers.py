@@ -9,7 +9,7 @@ import pytest
 BASE = {"_errors", "_checks", "_value", "_runtime"}
 LAYERS = [
     BASE,
-    {"_arrays"},
+    {"_arrays", "_pulses"},
     {"_samples", "_program"},
     {"_specs", "_solvers"},
     {"_model"},

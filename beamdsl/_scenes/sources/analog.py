@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from beamdsl._checks import Complex, Real, real_number
 from beamdsl._errors import InputError
-from beamdsl._scenes.pulses import autocorrelation
+from beamdsl._pulses import autocorrelation
 from beamdsl._scenes.sources.base import Source, cycles_a_sample
 
 

@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from beamdsl._checks import Complex, Real, real_number, whole_number
 from beamdsl._errors import InputError
-from beamdsl._scenes.pulses import (
+from beamdsl._pulses import (
     autocorrelation,
     gaussian_frequency_pulse,
     root_raised_cosine,

@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from beamdsl._checks import Complex, complex_array
 from beamdsl._errors import InputError
-from beamdsl._scenes.pulses import autocorrelation
+from beamdsl._pulses import autocorrelation
 from beamdsl._scenes.sources.base import Source
 
 # Enough to know a function's power and correlation to about half a percent.
