@@ -9,7 +9,7 @@ from beamdsl._runtime.files import replacing
 _STARTER = '''\
 """A starter sweep. Edit it, then run: beamdsl sweep demo_sweep.py
 
-More trials, axis values or methods add to demo_sweep.nc. After any other change, add --overwrite.
+More trials, axis values, methods or metrics add to demo_sweep.nc. Other changes need --overwrite.
 """
 
 import beamdsl as bd

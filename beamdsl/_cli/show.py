@@ -9,7 +9,8 @@ import xarray as xr
 
 from beamdsl._errors import InputError
 from beamdsl._results import load_results, summarize
-from beamdsl._results.schema import FAILED
+from beamdsl._results.schema import FAILED, PENDING
+from beamdsl._results.summary import error_rates
 from beamdsl._results.summary_text import as_csv
 from beamdsl._results.text import label_text
 
@@ -19,7 +20,9 @@ _MOST_MESSAGES = 3
 def add_results_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("results", type=Path, metavar="OUT.nc", help="a sweep's result file")
     parser.add_argument(
-        "--variable", metavar="NAME", help="a metric or a time, say, in place of the SINR"
+        "--variable",
+        metavar="NAME",
+        help="a metric or a time, say, in place of the SINR",
     )
     parser.add_argument(
         "--average",
@@ -34,10 +37,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--csv", action="store_true", help="print CSV, in UTF-8")
 
 
-def print_summary(results: xr.Dataset, variable: str = "sinr_db", average: str = "db") -> None:
-    print(summarize(results, variable, average=average))
+def print_summary(results: xr.Dataset, variable: str | None = None, average: str = "db") -> None:
+    """Without a `variable`: the SINR or the dispersion, and then each error rate."""
+    print(summarize(results, variable or "sinr_db", average=average))
+    for name in error_rates(results) if variable is None else ():
+        print(f"\n{summarize(results, name)}")
     if "message" not in results or "status" not in results:
         return
+    statuses = Counter(results["status"].values.flat)
+    if statuses.keys() - {"ok", "optimal", FAILED, PENDING}:
+        listed = (f"{count:,} {label_text(status)}" for status, count in statuses.most_common())
+        print(f"\nStatus: {', '.join(listed)}")
     messages, failed = results["message"].values, results["status"].values == FAILED
     for what, chosen in (("failed", failed), ("warned", ~failed & (messages != ""))):
         counts = Counter(messages[chosen])
@@ -62,5 +72,5 @@ def run(arguments: argparse.Namespace) -> int:
             sys.stdout.reconfigure(encoding="utf-8", newline="")
         sys.stdout.write(as_csv(summarize(results, variable, average=arguments.average)))
     else:
-        print_summary(results, variable, arguments.average)
+        print_summary(results, arguments.variable, arguments.average)
     return 0

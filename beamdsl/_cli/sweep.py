@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import os
 import reprlib
 import sys
 from pathlib import Path
@@ -46,6 +47,10 @@ def run(arguments: argparse.Namespace) -> int:
     return run_file(arguments.file, arguments.output, arguments)
 
 
+def _last_change(file: Path) -> int | None:
+    return file.stat().st_mtime_ns if os.path.exists(file) else None
+
+
 def run_file(file: Path, output: Path | None, options: argparse.Namespace) -> int:
     sweep = load_spec(file, "sweep")
     if not isinstance(sweep, Sweep):
@@ -56,6 +61,7 @@ def run_file(file: Path, output: Path | None, options: argparse.Namespace) -> in
     if options.trials is not None:
         sweep = dataclasses.replace(sweep, trials=options.trials)
     all_cores = options.workers is None and options.scheduler is None
+    before = _last_change(output)
     try:
         results = sweep.run(
             output,
@@ -66,7 +72,7 @@ def run_file(file: Path, output: Path | None, options: argparse.Namespace) -> in
             progress=not options.no_progress,
         )
     except KeyboardInterrupt:
-        if output.exists():
+        if _last_change(output) not in (None, before):
             again = "again, without --overwrite," if options.overwrite else "again"
             print(f"The work so far is in {output}. Run this {again} to go on.", file=sys.stderr)
         raise

@@ -1,6 +1,5 @@
 """What results hold of a beamformer: its weights, its pattern and where its constraints lie."""
 
-import math
 import reprlib
 from typing import Any
 
@@ -8,20 +7,29 @@ import numpy as np
 
 from beamdsl._checks import Complex, Real
 from beamdsl._errors import InputError
-
-Mark = tuple[float, float, float]
+from beamdsl._model.beam import gain_db  # noqa: F401
+from beamdsl._program.program import Mark
 
 
 def weights_of(result: Any, sensors: int) -> Complex:
+    """The weights of what a method returned, of shape (P,), or (P, L) if they have taps."""
     found = np.asarray(getattr(result, "weights", result))
     if found.dtype.kind not in "iufc":
         raise InputError(
             f"The method returned {reprlib.repr(result)}. Return the weights, or an object that "
             "has them as .weights."
         )
-    if found.size != sensors or found.squeeze().ndim > 1:
-        raise InputError(f"The method's weights have shape {found.shape}, not ({sensors},).")
-    return found.astype(np.complex128).reshape(sensors)
+    if found.size == sensors and found.squeeze().ndim <= 1:
+        return found.astype(np.complex128).reshape(sensors)
+    if found.ndim != 2 or len(found) != sensors or not found.size:
+        raise InputError(
+            f"The method's weights have shape {found.shape}, not ({sensors},) or ({sensors}, taps)."
+        )
+    return found.astype(np.complex128)
+
+
+def tap_count(weights: Complex) -> int:
+    return weights.size // len(weights)
 
 
 def azimuth_grid(array: Any, step: float) -> Real:
@@ -37,26 +45,5 @@ def mark_columns(result: Any) -> dict[str, list[float]]:
     return {name: [mark[place] for mark in marks] for place, name in enumerate(names)}
 
 
-def constraint_marks(solution: Any) -> list[Mark]:
-    """(from, to, dB) for each, turning the positive way.
-
-    A look direction is (a, a, 0), and a null is (a, a, -inf).
-    """
-    marks: list[Mark] = []
-    for spec in getattr(getattr(solution, "model", None), "constraints", ()):
-        match type(spec).__name__:
-            case "LookDirection":
-                marks.append((spec.azimuth, spec.azimuth, 0.0 if spec.gain else -math.inf))
-            case "Nulls":
-                marks += [(azimuth, azimuth, -math.inf) for azimuth in spec.azimuths]
-            case "SectorNull":
-                marks.append((spec.lo, spec.hi, spec.below_db))
-            case "Sidelobes":
-                lo, hi = spec.outside
-                marks.append((hi, lo, spec.below_db))
-    return marks
-
-
-def gain_db(weights: Complex, steering: Complex) -> Any:
-    # An exact null would be -inf, and would swallow every average in dB.
-    return 20 * np.log10(np.maximum(np.abs(weights.conj() @ steering), 1e-20 * abs(weights).max()))
+def constraint_marks(result: Any) -> list[Mark]:
+    return list(getattr(result, "marks", ()))

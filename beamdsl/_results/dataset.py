@@ -10,6 +10,8 @@ from typing import Any
 
 import xarray as xr
 
+from beamdsl._runtime.console import printable
+
 _MATCHING_METHODS = ("nearest", "pad", "ffill", "backfill", "bfill")
 
 # Most of xarray's operations keep the class of what they work on. These do not.
@@ -63,11 +65,13 @@ def _adapted(cls: Any) -> Any:
     return cls
 
 
+@printable
 @_adapted
 class Results(xr.Dataset):
     __slots__ = ()
 
 
+@printable
 @_adapted
 class ResultArray(xr.DataArray):
     __slots__ = ()

@@ -13,7 +13,7 @@ from beamdsl._results.dataset import selectable
 from beamdsl._results.encoding import decode, encode
 from beamdsl._results.journal import read_journal, remove_journal
 from beamdsl._results.lock import sole_writer
-from beamdsl._results.rows import fill
+from beamdsl._results.rows import as_stored, as_table, fill
 from beamdsl._results.schema import NEWEST
 from beamdsl._runtime.files import (
     PathLike,
@@ -28,7 +28,7 @@ from beamdsl._runtime.files import (
 from beamdsl._runtime.memory import memory_bytes
 
 STAMP = {"beamdsl_format": "sweep", "beamdsl_format_version": NEWEST["sweep"]}
-_HEADER_BYTES = 2**17
+_HEADER_BYTES = 2**17  # More than the names and attributes of a usual file take.
 
 
 def _check_stamp(path: PathLike, attrs: dict[Any, Any]) -> None:
@@ -62,8 +62,10 @@ def read(path: PathLike) -> xr.Dataset:
                 )
             results = decode(stored.load())
         if run := results.attrs.pop("journal", None):
+            table = as_table(results)
             for places, values in read_journal(file, run):
-                results = fill(results, places, values)
+                table = fill(table, places, values)
+            results = as_stored(table)
     except (InputError, PermissionError):
         raise
     except (OSError, RuntimeError, ValueError, LookupError, AttributeError, TypeError) as error:
@@ -95,9 +97,31 @@ def write(results: xr.Dataset, path: Path) -> None:
 
 
 def load_results(path: PathLike) -> xr.Dataset:
-    """A file written by a sweep or by `beamdsl solve`, as a Dataset in memory.
+    """Read a file that a sweep, `save_results` or ``beamdsl solve`` wrote.
 
-    Weights are complex again, and the file is closed. A sweep may still be writing it.
+    A sweep may still be writing the file, or may have been killed. All that it had done is read.
+
+    Parameters
+    ----------
+    path : str or path
+        A netCDF file from this release or an earlier one.
+
+    Returns
+    -------
+    xarray.Dataset
+        It is in memory, with complex weights, and the file is closed.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, not beamdsl's, or from a newer release.
+
+    Examples
+    --------
+    >>> scene = bd.Scene(bd.ULA(4), bd.QPSK(20))
+    >>> _ = bd.Sweep(scene, {"blind": bd.blind()}, trials=3).run("loaded.nc", progress=False)
+    >>> bd.load_results("loaded.nc").sinr_db.sel({"method": "blind"}).dims
+    ('trial',)
     """
     return selectable(read(path))
 
@@ -105,7 +129,25 @@ def load_results(path: PathLike) -> xr.Dataset:
 def save_results(results: xr.Dataset, path: PathLike) -> None:
     """Write results, whole or narrowed, so that `load_results` gives them back.
 
-    A file that is already at `path` is replaced, but only once the new one is complete.
+    Parameters
+    ----------
+    results : xarray.Dataset
+        From `Sweep.run` or `load_results`, with any selection or added variables.
+    path : str or path
+        A file that is already there is replaced, but only once the new one is complete.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be written, a sweep is writing it, or netCDF cannot hold a value.
+
+    Examples
+    --------
+    >>> scene = bd.Scene(bd.ULA(4), bd.QPSK(20))
+    >>> results = bd.Sweep(scene, {"blind": bd.blind()}, trials=3).run(progress=False)
+    >>> bd.save_results(results.sel(trial=[0, 2]), "part.nc")
+    >>> bd.load_results("part.nc").trial.values
+    array([0, 2])
     """
     if not isinstance(results, xr.Dataset):
         raise InputError(

@@ -1,6 +1,6 @@
 """The variables of a sweep's results: their names, units and dimensions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 Values = dict[str, NDArray[Any]]  # A row for each of some solves, by the variable's name.
 
 # The version of each kind of file that is written. Every earlier one is still read.
-NEWEST = {"sweep": 1, "solution": 2}
+NEWEST = {"sweep": 2, "solution": 2}
 
 PENDING = "pending"
 FAILED = "failed"
@@ -17,25 +17,30 @@ FAILED = "failed"
 
 @dataclass(frozen=True)
 class Column:
-    """One variable. It has a value, or a row of them along `inner`, for every trial."""
+    """One variable. It has a value, or a row of them along `inner`, for every solve."""
 
     long_name: str
     units: str | None = None
     blank: Any = np.nan
     dtype: Any = np.float64
     inner: str | None = None
-    per_method: bool = True
+    notes: dict[str, str] = field(default_factory=dict)
 
     @property
     def attrs(self) -> dict[str, str]:
-        return {"long_name": self.long_name, **({"units": self.units} if self.units else {})}
+        units = {"units": self.units} if self.units else {}
+        return {"long_name": self.long_name, **units, **self.notes}
 
+
+UNITS_BY_ENDING = {"db": "dB", "deg": "degree", "seconds": "s", "samples": "1", "sensors": "1"}
+LONG_NAMES = {"samples": "number of samples", "trial": "trial index"}
 
 AZIMUTH = Column("azimuth", "degree")
 
 ALWAYS = {
     "sinr_db": Column("output SINR", "dB"),
-    "optimal_sinr_db": Column("optimal SINR", "dB", per_method=False),
+    "optimal_sinr_db": Column("optimal SINR", "dB"),
+    "dispersion": Column("dispersion of the output", "1"),
     "compile_seconds": Column("time to check and lower the model", "s"),
     "solve_seconds": Column("solve time", "s"),
     "objective": Column("objective value", "1"),
@@ -56,7 +61,6 @@ KEPT = {
             "azimuth of each source, the desired one first",
             "degree",
             inner="source_index",
-            per_method=False,
         ),
         "constraint_from": Column(
             "azimuth where a constraint starts", "degree", inner="constraint_index"
@@ -72,8 +76,24 @@ KEPT = {
     },
 }
 
+# Nobody knows these of a recording.
+SIMULATED_ONLY = ("sinr_db", "optimal_sinr_db", "source_azimuth")
+
+# These are stored without the dimension `method`, as long as all the methods agree on them.
+SHARED = ("optimal_sinr_db", "source_azimuth")
+
+# The last dimension of `weights`, which is there only if some weights have taps.
+TAP = "tap"
+
 # Rows along these dimensions differ in length from trial to trial, and are padded with NaN.
 RAGGED = ("sensor", "source_index", "constraint_index")
+
+# It is there only while some stored solves wait for a metric that was added later.
+LACKS_METRICS = "_lacks_metrics"
+LACKS_METRICS_COLUMN = Column("whether metrics are still to be added", "1", 0, np.int8)
+
+# An error rate's attribute that names the variable with its count of bits, as in CF's conventions.
+COUNTED_IN = "ancillary_variables"
 
 _IN_SUMMARIES = (
     *("average", "ci_low", "ci_high", "p5", "p50", "p95", "loss_db"),
@@ -88,5 +108,6 @@ def taken_names(keep: tuple[str, ...]) -> set[str]:
     """The names that the results use for themselves, so that an axis or a metric cannot."""
     names = {"method", "trial", *ALWAYS, *_IN_SUMMARIES, "weights_real", "weights_imag"}
     names |= {STATUS_LETTER, MESSAGE_INDEX, MESSAGE_TEXT}
+    names.remove("dispersion")  # It came with format 2, so a user's own takes its place.
     names |= {name for columns in KEPT.values() for name in columns}
     return names | {str(column.inner) for kept in keep for column in KEPT[kept].values()}

@@ -34,6 +34,32 @@ def margin(values: Real, in_power: bool, confidence: float) -> Real:
         return stdtrit(count - 1, (1 + confidence) / 2) * error
 
 
+def proportion_interval(share: Real, count: Real, confidence: float) -> tuple[Real, Real]:
+    """Clopper and Pearson's interval for a `share` of `count` independent events."""
+    from scipy.special import betaincinv
+
+    tail = (1 - confidence) / 2
+    events, others = share * count, (1 - share) * count
+    low = np.where(events == 0, 0.0, betaincinv(events, others + 1, tail))
+    high = np.where(others == 0, 1.0, betaincinv(events + 1, others, 1 - tail))
+    return low, high
+
+
+def independent_bits(rates: Real, bits: Real, confidence: float) -> Real:
+    """How many independent bits would make the mean of `rates` as certain as it is.
+
+    Errors cluster in the trials that found poor weights, so this is often far fewer than were
+    compared. It is the count at which a binomial interval is as wide as Student's over the trials
+    (Korn and Graubard's effective sample size). Without errors, all the bits count.
+    """
+    from scipy.special import ndtri
+
+    mean, total = average(rates, False), np.nansum(bits, axis=-1)
+    deviation = margin(rates, False, confidence) / ndtri((1 + confidence) / 2)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.fmin(mean * (1 - mean) / deviation**2, total)
+
+
 def percentiles(values: Real, levels: Sequence[float]) -> list[NDArray[Any]]:
     """As `numpy.nanpercentile`, but quick on many rows, and right when values are infinite."""
     ordered = np.sort(values, axis=-1)  # NaN goes last.

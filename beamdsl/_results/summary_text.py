@@ -3,11 +3,11 @@
 import csv
 import io
 import itertools
-import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from beamdsl._results.text import label_text
@@ -31,11 +31,6 @@ def fixed_coordinates(data: xr.Dataset | xr.DataArray) -> dict[str, Any]:
     return {str(name): each.item() for name, each in data.coords.items() if not each.ndim}
 
 
-def _width(text: str) -> int:
-    visible = (each for each in text if unicodedata.category(each) not in ("Mn", "Me", "Cf"))
-    return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in visible)
-
-
 def _heading(summary: xr.Dataset) -> str:
     attrs = summary.attrs
     heading = attrs["long_name"]
@@ -48,37 +43,40 @@ def _heading(summary: xr.Dataset) -> str:
     return label_text(heading)
 
 
-def as_table(summary: xr.Dataset) -> str:
+def _with_interval(summary: xr.Dataset, statistics: dict[str, list[Any]]) -> dict[str, list[Any]]:
+    """The interval beside the average: as a margin if it is symmetric, or else as its ends."""
+    if not {"ci_low", "ci_high"} <= statistics.keys():
+        return statistics
+    others = dict(statistics)
+    average, low, high = (others.pop(name) for name in ("average", "ci_low", "ci_high"))
+    level = f"{100 * summary.attrs['confidence']:g}%"
+    if summary.attrs.get("interval", "Student") != "Student":
+        return {"average": average, f"{level} from": low, "to": high, **others}
+    with np.errstate(invalid="ignore"):
+        return {"average": average, f"±{level}": np.subtract(high, average).tolist(), **others}
+
+
+def as_text(summary: xr.Dataset) -> str:
     coordinates, statistics = _columns(summary)
-    form = ".2f" if summary.attrs["units"] == "dB" else ".4g"
-    if "ci_high" in statistics:
-        with np.errstate(invalid="ignore"):
-            margins = np.subtract(statistics["ci_high"], statistics["average"]).tolist()
-        first = {"average": [], f"±{100 * summary.attrs['confidence']:g}%": margins}
-        statistics = first | {k: v for k, v in statistics.items() if not k.startswith("ci_")}
+    form = "z.2f" if summary.attrs["units"] == "dB" else "z.4g"
 
     def number_text(number: float) -> str:
-        return (
-            str(number)
-            if isinstance(number, int)
-            else format(number, "z" + form).replace("nan", "-")
-        )
+        return str(number) if isinstance(number, int) else format(number, form).replace("nan", "-")
 
-    columns = [
-        ([name, *map(label_text, values)], any(isinstance(each, str) for each in values[:1]))
-        for name, values in coordinates.items()
-    ] + [
-        ([_HEADINGS.get(name, name), *map(number_text, values)], False)
-        for name, values in statistics.items()
+    columns = [[name, *map(label_text, values)] for name, values in coordinates.items()] + [
+        [_HEADINGS.get(name, name), *map(number_text, values)]
+        for name, values in _with_interval(summary, statistics).items()
         if name not in _SHOWN_IF_ANY or any(values)
     ]
-    aligned = []
-    for texts, is_text in columns:
-        widest = max(map(_width, texts))
-        gaps = [" " * (widest - _width(text)) for text in texts]
-        aligned.append(map(str.__add__, *((texts, gaps) if is_text else (gaps, texts))))
-    rows = ("  ".join(row) for row in zip(*aligned, strict=True))
-    return "\n".join([_heading(summary), *rows])
+    # The headings are a row like the others, and the leading texts an index, which is set left.
+    texts = itertools.takewhile(lambda values: isinstance(values[0], str), coordinates.values())
+    frame, left = pd.DataFrame(columns).T, list(range(len(list(texts))))
+    with pd.option_context("display.unicode.east_asian_width", True):
+        table = (frame.set_index(left) if left else frame).to_string(
+            header=False, index=bool(left), index_names=False, sparsify=False
+        )
+    comment = summary.attrs.get("comment", "")
+    return "\n".join(filter(None, [_heading(summary), table, label_text(comment)]))
 
 
 def _inert(value: Any) -> Any:

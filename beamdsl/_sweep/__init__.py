@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 from beamdsl._sweep import old_pickles  # noqa: F401
 
 if TYPE_CHECKING:
+    from beamdsl._sweep.metrics import BER, EVM
+    from beamdsl._sweep.recorded import Recorded
     from beamdsl._sweep.sweep import Sweep
 
-__all__ = ["Sweep"]
+__all__ = ["BER", "EVM", "Recorded", "Sweep"]
 
-_HOMES = {"Sweep": "sweep"}
+_HOMES = {"BER": "metrics", "EVM": "metrics", "Recorded": "recorded", "Sweep": "sweep"}
 
 
 def __getattr__(name: str) -> Any:

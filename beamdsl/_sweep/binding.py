@@ -5,10 +5,11 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from beamdsl._checks import suggestion
 from beamdsl._errors import InputError
-from beamdsl._results.text import suggestion
 
 _Parameter = inspect.Parameter
+_EMPTY = _Parameter.empty
 
 
 @dataclass(frozen=True)
@@ -42,13 +43,16 @@ def bind(role: str, function: Any, axes: Collection[str], offered: Collection[st
         raise InputError(f"Cannot read the parameters of {role}. Wrap it in a lambda.") from None
     starred = (_Parameter.VAR_POSITIONAL, _Parameter.VAR_KEYWORD)
     named = {name: each for name, each in parameters.items() if each.kind not in starred}
+    # `signals` came later than the rest, so an axis or a default of that name keeps its meaning.
+    if "signals" in named and ("signals" in axes or named["signals"].default is not _EMPTY):
+        offered = [name for name in offered if name != "signals"]
     for name, parameter in named.items():
         if name in axes and name in offered:
             raise InputError(
                 f"The parameter {name!r} of {role} could be the axis {name!r} or the trial's own "
                 f"{name}. Rename the axis."
             )
-        if name not in axes and name not in offered and parameter.default is _Parameter.empty:
+        if name not in axes and name not in offered and parameter.default is _EMPTY:
             raise InputError(
                 f"The parameter {name!r} of {role} is not an axis ({', '.join(axes)}), nor one of "
                 f"{', '.join(offered)}.{suggestion(name, [*axes, *offered])}"

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from beamdsl._checks import whole_number
+from beamdsl._checks import suggestion, whole_number
 from beamdsl._errors import InputError
-from beamdsl._results.text import suggestion
+from beamdsl._runtime.console import printable
 from beamdsl._sweep.grid import Point, as_label, point_text, values_text
 from beamdsl._sweep.plan import Plan
 from beamdsl._sweep.trial import Trial
@@ -27,14 +27,20 @@ def _point(plan: Plan, coordinates: Mapping[str, Any]) -> Point:
     return point
 
 
+@printable
 class Replay:
-    """A trial's `scene`, its samples `x`, and the `seed` for which the scene simulates them."""
+    """A trial's `scene`, its samples `x`, what was sent as `signals`, and the scene's `seed`."""
 
     def __init__(self, plan: Plan, trial: int, coordinates: Mapping[str, Any]) -> None:
         self._methods = plan.methods
         self._index = whole_number("trial", trial, at_least=0)
         self._trial = Trial(plan, _point(plan, coordinates), self._index)
         self.scene, self.x, self.seed = self._trial.scene, self._trial.x.copy(), self._trial.seed
+
+    @property
+    def signals(self) -> Any:
+        """What each source sent, of shape (Q, N)."""
+        return self._trial.signals
 
     def solve(self, label: str) -> Any:
         """What the method of this label returns in this trial. Its errors are raised."""

@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from beamdsl._runtime.console import printable
 from beamdsl._runtime.files import PathLike
 from beamdsl._sweep.execute.run import run_plan
 from beamdsl._sweep.grid import values_text
@@ -14,20 +15,58 @@ from beamdsl._sweep.plan import Plan, make_plan
 from beamdsl._sweep.replay import Replay
 
 
+@printable
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep:
-    """Every method, on the same simulated samples, at every point of a grid, `trials` times.
+    """Every method, on the same samples, at every point of a grid, many times.
 
-    `scene` is a `Scene`, or a function that returns one. `methods` maps labels to models, to any
-    objects with `solve(x, array)`, to functions that return those, or to functions from `x` to
-    weights. `over` maps the names of axes to their values; `samples` is 200 unless it is there.
+    The scene, the methods and the metrics may be functions, which are called with whatever their
+    parameters name. All may take any axis, ``rng`` and ``trial``. Methods and metrics may also
+    take ``scene``, ``array``, the samples ``x``, and ``signals``, the (Q, N) waveforms that were
+    sent. Metrics may also take ``solution`` and ``weights``.
 
-    A function is called with what its parameters name: any axes, `rng` and `trial`; for a method
-    also `scene`, `array` and `x`; and for a metric also `solution` and `weights`.
+    Parameters
+    ----------
+    scene : Scene, Recorded or callable
+        Where the samples come from, or a function that returns that.
+    methods : dict
+        Labels mapped to models, to objects with ``solve(x, array)``, to functions that return
+        those, or to functions from ``x`` to weights of shape (P,) or (P, L).
+    over : dict, optional
+        The axes' names mapped to their values, which are numbers, text or booleans. A bare value
+        adds no dimension. ``samples`` is the record's length N, and is 200 unless it is given.
+    trials : int, default 100
+        How many records to draw at each point.
+    seed : int, default 0
+        It fixes every draw, however the sweep is run.
+    keep : {"weights", "pattern"} or both, optional
+        What to store of each solve, besides its scores.
+    metrics : dict, optional
+        Names mapped to `BER`, to `EVM`, or to functions that give a real number, true or false,
+        or None for each solve.
+    units : dict, optional
+        The units of axes and metrics, by name. Names that end in ``_db``, ``_deg`` or
+        ``_seconds`` have theirs already.
+    long_names : dict, optional
+        What plots and files call axes and metrics, by name.
+    azimuths : array_like, optional
+        Where to keep the pattern, in degrees. The default is every 0.5° of the field of view.
 
-    `keep` may name "weights" and "pattern", the second recorded at `azimuths`. `metrics` maps
-    names to functions that return one more number for each solve. `units` maps the names of axes
-    and metrics to their units.
+    Raises
+    ------
+    InputError
+        If nothing uses an axis, nothing fills a parameter, a name is taken, or a recording is too
+        short for the trials.
+
+    Examples
+    --------
+    >>> def scene(snr_db):
+    ...     return bd.Scene(bd.ULA(8), bd.QPSK(20), [bd.Gaussian(-45)], 10 ** (-snr_db / 10))
+    >>> bd.Sweep(scene, {"blind": bd.blind()}, {"snr_db": [0, 10, 20]}, trials=50)
+    Sweep of 150 solves (50 trials, seed 0)
+      methods: 'blind'
+      snr_db: 0, 10, 20
+      samples: 200
     """
 
     scene: Any
@@ -39,6 +78,7 @@ class Sweep:
     _: KW_ONLY
     metrics: Mapping[str, Callable[..., Any]] | None = None
     units: Mapping[str, str] | None = None
+    long_names: Mapping[str, str] | None = None
     azimuths: ArrayLike | None = None
     _plan: Plan = field(init=False)
 
@@ -47,6 +87,10 @@ class Sweep:
         grid = plan.grid
         over = {name: each[0] if name in grid.fixed else each for name, each in grid.axes.items()}
         vars(self).update(_plan=plan, over=over, keep=plan.keep, methods=dict(self.methods))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()  # A pickle from an earlier release has a plan of that release.
 
     def run(
         self,
@@ -58,13 +102,47 @@ class Sweep:
         retry_failed: bool = False,
         progress: bool = True,
     ) -> xr.Dataset:
-        """Run the trials that the netCDF file at `path` lacks, and return this grid's results.
+        """Do the solves that the file lacks, and return this grid's results.
 
-        Trials run in this process, in `workers` local processes (-1 for one on each core), or on
-        the Dask `scheduler`, an address or a Client. The numbers are the same in each case.
+        The numbers are the same wherever the trials run, and however often the run is stopped.
+        More trials, axis values, methods and metrics are added to the file.
 
-        A file that holds anything but this sweep is refused, unless `overwrite` starts afresh.
-        Trials that failed stay so, unless `retry_failed`.
+        Parameters
+        ----------
+        path : str or path, optional
+            The netCDF file to write, or to go on from. Without one, nothing is stored.
+        workers : int, optional
+            How many local processes to use, or -1 for one on each core. By default the trials run
+            in this process.
+        scheduler : str, distributed.Client or cluster, optional
+            A Dask scheduler to run on, in place of ``workers``.
+        overwrite : bool, default False
+            Start afresh. The old file is replaced when the first solve has worked.
+        retry_failed : bool, default False
+            Do the stored solves that failed again.
+        progress : bool, default True
+            Show a progress bar on standard error.
+
+        Returns
+        -------
+        xarray.Dataset
+            Its dimensions are ``method``, the axes and ``trial``. A solve that raised an error has
+            the ``status`` "failed" and a ``message``, and one warning counts those.
+
+        Raises
+        ------
+        InputError
+            If the file holds another sweep, cannot be written, or is being written.
+        BeamError
+            If all the early solves fail, the disk is full, or the scheduler goes away.
+
+        Examples
+        --------
+        >>> scene = bd.Scene(bd.ULA(8), bd.QPSK(20), [bd.Gaussian(-45)])
+        >>> sweep = bd.Sweep(scene, {"blind": bd.blind()}, {"samples": [50, 100]}, trials=5)
+        >>> results = sweep.run("sinr.nc", progress=False)
+        >>> results.sinr_db.sel({"method": "blind"}).mean("trial").shape
+        (2,)
         """
         return run_plan(
             self._plan,
@@ -77,9 +155,34 @@ class Sweep:
         )
 
     def replay(self, trial: int = 0, **coordinates: Any) -> Replay:
-        """One trial again, with its `scene`, its samples `x` and `solve(label)`.
+        """Make one trial again, for a closer look.
 
-        Give a value for each axis that has more than one.
+        Parameters
+        ----------
+        trial : int, default 0
+            Its index.
+        **coordinates
+            A value for each axis that has more than one.
+
+        Returns
+        -------
+        object
+            It has the trial's ``scene``, its samples ``x``, the ``signals`` that were sent, and
+            the ``seed`` from which the scene drew both. Its ``solve(label)`` gives what that
+            method returns, and raises the method's errors with their tracebacks.
+
+        Raises
+        ------
+        InputError
+            If the coordinates are not a point of the grid.
+
+        Examples
+        --------
+        >>> scene = bd.Scene(bd.ULA(8), bd.QPSK(20), [bd.Gaussian(-45)])
+        >>> sweep = bd.Sweep(scene, {"blind": bd.blind()}, {"samples": [50, 100]})
+        >>> again = sweep.replay(7, samples=50)
+        >>> again.x.shape, again.solve("blind").status
+        ((8, 50), 'optimal')
         """
         return Replay(self._plan, trial, coordinates)
 

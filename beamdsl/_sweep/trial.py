@@ -13,7 +13,8 @@ from beamdsl._checks import Complex
 from beamdsl._errors import InputError
 from beamdsl._sweep.binding import Binding
 from beamdsl._sweep.grid import Point, point_key
-from beamdsl._sweep.plan import Plan, is_method, is_scene
+from beamdsl._sweep.plan import Plan, advice_for_recordings, is_method, is_scene
+from beamdsl._sweep.recorded import Recorded
 from beamdsl._value import Value
 
 
@@ -48,12 +49,23 @@ class Trial:
         binding = self._plan.scene
         scene = binding.call(self.arguments(binding, "scene"))
         if not is_scene(scene):
-            raise InputError(f"The scene function returned {reprlib.repr(scene)}, not a Scene.")
+            raise InputError(
+                f"The scene function returned {reprlib.repr(scene)}, not a Scene."
+                + advice_for_recordings(scene)
+            )
         return scene
 
     @cached_property
     def x(self) -> Complex:
+        if isinstance(self.scene, Recorded):
+            return self.scene._stretch(self._index, int(self.point["samples"]))
         return self.scene.simulate(self.point["samples"], self.seed)
+
+    @cached_property
+    def signals(self) -> Complex:
+        if not hasattr(self.scene, "signals"):
+            raise InputError(f"{self.scene!r} cannot say what was sent, so there are no signals.")
+        return self.scene.signals(self.point["samples"], self.seed)
 
     def arguments(self, binding: Binding, purpose: str, **known: Any) -> dict[str, Any]:
         def extra(name: str) -> Any:
@@ -64,6 +76,8 @@ class Trial:
                     return self._index
                 case "x":
                     return self.x.copy()  # Whatever is done to it, the next method sees the same.
+                case "signals":
+                    return self.signals.copy()
                 case "scene":
                     return self.scene
                 case "array":

@@ -7,9 +7,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, NullLocator
 
+from beamdsl._checks import suggestion
 from beamdsl._errors import InputError
-from beamdsl._results.summary import summarize, sweep_results
-from beamdsl._results.text import suggestion
+from beamdsl._results.summary import error_rates, summarize, sweep_results
 from beamdsl.plot._series import lines, new_axes
 from beamdsl.plot._text import finish, literal, quantity
 
@@ -18,6 +18,11 @@ _BANDS = {
     "percentiles": ("p5", "p95", "5th to 95th percentile"),
 }
 _MOST_MARKERS = 20
+_MOST_TICKS = 10
+_LEAST_LOG_SPAN = 8  # Three doublings. A narrower range reads as well on a linear axis.
+_LOG_TIME_SPAN = 20  # Beyond this ratio, the quickest method would lie on a linear axis's floor.
+_CROWDED_LETTERS = 50  # About as many as fit side by side under a panel.
+_EMPTY_LOG_RANGE = 1e-6, 1
 
 
 def _is_numeric(coordinate: xr.DataArray) -> bool:
@@ -32,12 +37,12 @@ def natural_axis(data: xr.Dataset | xr.DataArray) -> str:
 
 def _set_scale(ax: Axes, ticks: Any) -> None:
     """Logarithmic, if the values are spaced more evenly that way."""
-    if len(ticks) < 3 or ticks[0] <= 0 or ticks[-1] < 8 * ticks[0]:
+    if len(ticks) < 3 or ticks[0] <= 0 or ticks[-1] < _LEAST_LOG_SPAN * ticks[0]:
         return
     steps, ratios = np.diff(ticks), np.diff(np.log(ticks))
     if ratios.max() / ratios.min() < steps.max() / steps.min():
         ax.set_xscale("log")
-        if len(ticks) <= 10:
+        if len(ticks) <= _MOST_TICKS:
             ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
             ax.xaxis.set_minor_locator(NullLocator())
 
@@ -86,16 +91,18 @@ def _curves(
     if "optimal_sinr_db" in summary:
         _draw_optimum(ax, summary, along, x, joined)
     if joined:
+        ax.update_datalim(np.column_stack([x, x]), updatey=False)  # Points with no value too.
         _set_scale(ax, x)
         if x.dtype.kind in "iu" and ax.get_xscale() == "linear":
             ax.locator_params(axis="x", integer=True)
     else:
         labels = [literal(label) for label in summary[along].values.tolist()]
-        crowded = len(labels) * max(map(len, labels)) > 50
+        crowded = len(labels) * max(map(len, labels)) > _CROWDED_LETTERS
         ax.set_xticks(x, labels, rotation=35 * crowded, ha="right" if crowded else "center")
         ax.set_xlim(-0.5, len(x) - 0.5)
     ax.set_xlabel(quantity(along, summary[along].attrs))
-    ax.set_ylabel(f"{quantity('', summary.attrs)}\n{_what_is_drawn(summary, centre, band)}")
+    label = quantity(summary.attrs["variable"], summary.attrs)
+    ax.set_ylabel(f"{label}\n{_what_is_drawn(summary, centre, band)}")
     return finish(ax, summary)
 
 
@@ -119,10 +126,40 @@ def sinr(
     band: str | None = "confidence",
     optimum: bool = True,
 ) -> Axes:
-    """The mean SINR `along` an axis, with a line for each method and each value of other axes.
+    """Draw the mean SINR along one axis, with a line for each method and each other point.
 
-    `average` is "db" or "power". `band` is "confidence" (95%, of the mean), "percentiles" (5th to
-    95th, of the trials) or None.
+    Results from a recording have no SINR, and their dispersion is drawn in its place.
+
+    Parameters
+    ----------
+    results : xarray.Dataset
+        A sweep's results, whole or narrowed.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+    along : str, optional
+        The horizontal axis. The default is the one with the most values.
+    average : {"db", "power"}, default "db"
+        How a variable in dB is averaged, as in `summarize`.
+    band : {"confidence", "percentiles", None}, default "confidence"
+        The 95% confidence interval of the mean, or the 5th to 95th percentile of the trials.
+    optimum : bool, default True
+        Also draw the highest SINR that any weights reach.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    InputError
+        If there is no such axis, or there would be over 64 lines.
+
+    Examples
+    --------
+    >>> scene = bd.Scene(bd.ULA(4), bd.QPSK(20), [bd.Gaussian(-45)])
+    >>> sweep = bd.Sweep(scene, {"blind": bd.blind()}, {"samples": [50, 100]}, trials=3)
+    >>> bd.plot.sinr(sweep.run(progress=False)).get_xlabel()
+    'number of samples'
     """
     summary = summarize(results, average=average)
     if not optimum:
@@ -138,9 +175,61 @@ def metric(
     along: str | None = None,
     average: str = "db",
     band: str | None = "confidence",
+    log: bool | None = None,
 ) -> Axes:
-    """As `sinr`, for your own metric or for any other variable of the results."""
-    return _curves(summarize(results, name, average=average), ax, along, "average", band)
+    """Draw the mean of a metric, or of any other variable, as `sinr` does.
+
+    Parameters
+    ----------
+    results : xarray.Dataset
+        A sweep's results, whole or narrowed.
+    name : str
+        The variable.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+    along : str, optional
+        The horizontal axis. The default is the one with the most values.
+    average : {"db", "power"}, default "db"
+        How a variable in dB is averaged, as in `summarize`.
+    band : {"confidence", "percentiles", None}, default "confidence"
+        The 95% confidence interval of the mean, or the 5th to 95th percentile of the trials.
+    log : bool, optional
+        Whether the vertical axis is logarithmic. By default it is for `BER` only. A mean of zero
+        has no place on such an axis, so that point is left out.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    InputError
+        If there is no such variable or axis, or there would be over 64 lines.
+
+    Examples
+    --------
+    >>> scene = bd.Scene(bd.ULA(4), bd.QPSK(20), [bd.Gaussian(-45)])
+    >>> sweep = bd.Sweep(scene, {"blind": bd.blind()}, {"samples": [50, 100]}, trials=3)
+    >>> bd.plot.metric(sweep.run(progress=False), "dispersion", log=True).get_yscale()
+    'log'
+    """
+    results = sweep_results(results)
+    summary = summarize(results, name, average=average)
+    if not (name in error_rates(results) if log is None else log):
+        return _curves(summary, ax, along, "average", band)
+    is_positive = summary["average"] > 0
+    left_out = int((summary["average"] <= 0).sum())
+    drawn = ("average", "ci_low", "ci_high", "p5", "p95")
+    shown = summary.assign({each: summary[each].where(is_positive) for each in drawn})
+    ax = _curves(shown, ax, along, "average", band)
+    if not np.isfinite(ax.dataLim.minposy):
+        ax.set_ylim(_EMPTY_LOG_RANGE, auto=None)
+    ax.set_yscale("log")
+    if left_out:
+        what = "with no errors" if name in error_rates(results) else "at or below zero"
+        points = "1 point" if left_out == 1 else f"{left_out:,} points"
+        ax.set_ylabel(f"{ax.get_ylabel()}\n{points} {what} left out")
+    return ax
 
 
 def timing(
@@ -151,7 +240,38 @@ def timing(
     part: str = "total",
     band: str | None = "percentiles",
 ) -> Axes:
-    """The median time of a solve. `part` is "total", "solve" or "compile"."""
+    """Draw the median time of a solve along one axis.
+
+    Parameters
+    ----------
+    results : xarray.Dataset
+        A sweep's results, whole or narrowed.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+    along : str, optional
+        The horizontal axis. The default is the one with the most values.
+    part : {"total", "solve", "compile"}, default "total"
+        Which time to draw. Compiling is the checking and lowering of the model.
+    band : {"confidence", "percentiles", None}, default "percentiles"
+        The 95% confidence interval of the mean, or the 5th to 95th percentile of the trials.
+        With the first, the line is the mean.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    InputError
+        If there is no such axis, or there would be over 64 lines.
+
+    Examples
+    --------
+    >>> scene = bd.Scene(bd.ULA(4), bd.QPSK(20), [bd.Gaussian(-45)])
+    >>> sweep = bd.Sweep(scene, {"blind": bd.blind()}, {"samples": [50, 100]}, trials=3)
+    >>> bd.plot.timing(sweep.run(progress=False)).get_ylabel().splitlines()
+    ['time per solve', 'median, 5th to 95th percentile']
+    """
     if part not in ("total", "solve", "compile"):
         raise InputError(f"part must be 'total', 'solve' or 'compile', not {part!r}.")
     results = sweep_results(results)
@@ -159,10 +279,10 @@ def timing(
     if part == "total" and {"compile_seconds", "solve_seconds"} <= set(results.data_vars):
         total = results["compile_seconds"] + results["solve_seconds"]
         results = results.assign({name: total.assign_attrs(long_name="time per solve", units="s")})
-    summary = summarize(results, name)
+    summary = summarize(results, name).assign_attrs(units="")  # Each tick has its own.
     ax = _curves(summary, ax, along, "average" if band == "confidence" else "p50", band)
     low, high = ax.dataLim.intervaly
-    if low > 0 and high > 20 * low:
+    if low > 0 and high > _LOG_TIME_SPAN * low:
         ax.set_yscale("log")
     elif ax.get_yscale() == "linear" and high > 0:
         ax.set_ylim(0, 1.05 * high, auto=None)

@@ -10,8 +10,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from beamdsl._results.summary import numeric_variable, sweep_results
-from beamdsl.plot._curves import natural_axis, sinr, timing
+from beamdsl._results.summary import error_rates, main_variable, numeric_variable, sweep_results
+from beamdsl.plot._curves import metric, natural_axis, sinr, timing
 from beamdsl.plot._pattern import pattern
 
 _MOST_LINES = 8
@@ -19,7 +19,7 @@ _MOST_PANELS = 9
 
 
 def _panels(results: xr.Dataset, along: str | None, average: str) -> Iterator[Callable[..., Axes]]:
-    grid = numeric_variable(results, "sinr_db")
+    grid = numeric_variable(results, main := main_variable(results))
     along = along or natural_axis(grid)
     others = [dim for dim in grid.dims if dim not in (along, "method", "trial")]
     methods = grid.sizes.get("method", 1) if along != "method" else 1
@@ -33,10 +33,12 @@ def _panels(results: xr.Dataset, along: str | None, average: str) -> Iterator[Ca
     ]
     for part in parts:
         yield partial(sinr, part, along=along, average=average)
+    for name in error_rates(results):
+        yield partial(metric, parts[-1], name, along=along)
     if "solve_seconds" in results:
         yield partial(timing, parts[-1], along=along)
     if "pattern" in results:
-        last = {dim: -1 for dim in parts[-1]["sinr_db"].dims if dim not in ("method", "trial")}
+        last = {dim: -1 for dim in parts[-1][main].dims if dim not in ("method", "trial")}
         yield partial(pattern, parts[-1].isel(last))
 
 
@@ -47,9 +49,38 @@ def overview(
     along: str | None = None,
     average: str = "db",
 ) -> list[Axes]:
-    """What `beamdsl plot` draws: the SINR `along` an axis, the time, and any kept pattern.
+    """Draw what ``beamdsl plot`` does: the SINR, any error rates, the time and any kept pattern.
 
-    A large grid gets up to nine panels of SINR. The titles say which part each panel shows.
+    A large grid gets up to nine panels of SINR, and the titles say which part each one shows.
+    Results from a recording show their dispersion in place of the SINR.
+
+    Parameters
+    ----------
+    results : xarray.Dataset
+        A sweep's results, whole or narrowed.
+    figure : matplotlib.figure.Figure, optional
+        Where to draw. It is resized to suit. The default is a new figure.
+    along : str, optional
+        The horizontal axis. The default is the one with the most values.
+    average : {"db", "power"}, default "db"
+        How a variable in dB is averaged, as in `summarize`.
+
+    Returns
+    -------
+    list of matplotlib.axes.Axes
+        The panels.
+
+    Raises
+    ------
+    InputError
+        If there is no such axis, or there would be over 64 lines.
+
+    Examples
+    --------
+    >>> scene = bd.Scene(bd.ULA(4), bd.QPSK(20), [bd.Gaussian(-45)])
+    >>> sweep = bd.Sweep(scene, {"blind": bd.blind()}, {"samples": [50, 100]}, trials=3)
+    >>> len(bd.plot.overview(sweep.run(progress=False)))
+    2
     """
     panels = list(_panels(sweep_results(results), along, average))
     columns = 2 if len(panels) == 4 else min(len(panels), 3)

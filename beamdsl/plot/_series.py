@@ -53,7 +53,7 @@ def lines(
         yield (
             part,
             {
-                "label": point_label({name: part[name].item() for name in named}) or None,
+                "label": point_label(part, named) or None,
                 "color": colours[(drawn + colour) % len(colours)],
                 "linestyle": _DASHES[variant % len(_DASHES)],
                 "marker": _MARKERS[variant % len(_MARKERS)] if markers else "",

@@ -1,9 +1,14 @@
+import contextlib
+import logging
 import os
+import pickle
 import socket
 import subprocess
 import sys
 import threading
+import time
 
+import loky
 import pytest
 from threadpoolctl import threadpool_info
 
@@ -45,6 +50,7 @@ def test_local_workers_give_the_same_numbers_on_one_blas_thread(run, assert_same
     assert (here.threads == 1).all()
 
 
+@pytest.mark.slow
 def test_a_local_worker_that_dies_costs_nothing(run, tmp_path, assert_same_numbers):
     declared = dying_once(tmp_path / "died")
     results = run(None, {"workers": 2}, **declared)
@@ -52,6 +58,7 @@ def test_a_local_worker_that_dies_costs_nothing(run, tmp_path, assert_same_numbe
     assert_same_numbers(results, run(**declared))
 
 
+@pytest.mark.slow
 def test_a_trial_that_always_kills_its_worker_fails_alone(run):
     methods = {"a": lambda x, trial: os._exit(1) if trial == 20 else x[:, 0]}
     with pytest.warns(bd.BeamWarning, match="1 of 40 .* trial=20: Its worker process died"):
@@ -100,6 +107,7 @@ def client(tmp_path_factory):
                 worker.wait()
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_numbers_with_little_in_flight(
     client, run, path, monkeypatch, assert_same_numbers
 ):
@@ -115,6 +123,7 @@ def test_dask_gives_the_same_numbers_with_little_in_flight(
     assert max(in_flight) <= 4 < len(futures)
 
 
+@pytest.mark.slow
 def test_dask_outlives_a_worker(client, run, tmp_path, assert_same_numbers):
     declared = dying_once(tmp_path / "died")
     results = run(None, {"scheduler": client.scheduler.address}, **declared)
@@ -122,9 +131,102 @@ def test_dask_outlives_a_worker(client, run, tmp_path, assert_same_numbers):
     assert_same_numbers(results, run(**declared))
 
 
+@pytest.fixture
+def cluster_of(tmp_path):
+    """Connect to a cluster on loopback, whose workers are threads or have nannies."""
+    distributed = pytest.importorskip("distributed")
+    with contextlib.ExitStack() as stack:
+
+        def connect(**options):
+            cluster = distributed.LocalCluster(
+                threads_per_worker=1,
+                protocol="tcp://",
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                worker_dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=logging.CRITICAL,
+                local_directory=tmp_path,
+                **options,
+            )
+            stack.enter_context(cluster)
+            return stack.enter_context(distributed.Client(cluster, set_as_default=False))
+
+        yield connect
+
+
+def sizes_sent(owner, monkeypatch):
+    sizes, submit = [], owner.submit
+
+    def measuring_submit(*arguments, **options):
+        sizes.append(len(pickle.dumps(arguments[1:])))
+        return submit(*arguments, **options)
+
+    monkeypatch.setattr(owner, "submit", measuring_submit)
+    return sizes
+
+
+@pytest.mark.parametrize("where", ["workers", "scheduler"])
+def test_a_recording_is_not_sent_with_each_batch(
+    run, path, cluster_of, monkeypatch, assert_same_numbers, where
+):
+    x = bd.Scene(bd.ULA(4), bd.QPSK(20)).simulate(50_000, seed=0)
+    methods = {"a": lambda x: x[:, 0]}
+    declared = {"scene": bd.Recorded(x), "methods": methods, "over": {"samples": 2000}}
+    declared |= {"metrics": {"power": lambda x: x.var()}, "keep": "weights", "trials": 20}
+    if where == "workers":
+        options, sizes = {where: 2}, sizes_sent(loky.ProcessPoolExecutor, monkeypatch)
+    else:
+        client = cluster_of(n_workers=2, processes=False)
+        options, sizes = {where: client}, sizes_sent(client, monkeypatch)
+    run(path, **declared | {"metrics": {}, "trials": 5})
+    assert_same_numbers(run(path, options, **declared), run(**declared))
+    assert len(sizes) > 4 and max(sizes) < x.nbytes / 100
+    if where == "scheduler":
+        assert not [name for name in client.cluster.scheduler.worker_plugins if "beamdsl" in name]
+
+
+@pytest.mark.slow
+def test_a_crashing_trial_costs_dask_three_workers_and_fails_alone(run, cluster_of, tmp_path):
+    def crash(x, trial):
+        if trial == 3:
+            (tmp_path / f"{os.getpid()}.died").touch()
+            os._exit(1)
+        return x[:, 0]
+
+    # The cluster would not bring back a worker that a busy computer is slow to start.
+    with pytest.importorskip("dask").config.set({"distributed.deploy.lost-worker-timeout": "300s"}):
+        client = cluster_of(n_workers=1)
+        with pytest.warns(bd.BeamWarning, match="1 of 6 .* trial=3: Its worker process died"):
+            run(None, {"scheduler": client}, methods={"a": crash}, over={}, trials=6)
+    assert len(list(tmp_path.glob("*.died"))) == 3
+
+
+@pytest.mark.slow
+def test_it_says_when_no_worker_is_left_and_goes_on_when_one_joins(run, cluster_of, monkeypatch):
+    client, said = cluster_of(n_workers=1, processes=False), []
+    submit = client.submit
+
+    def lose_the_worker_once(*arguments, **options):
+        if not said:
+            client.cluster.scale(0)
+            while client.nthreads():
+                time.sleep(0.05)
+        return submit(*arguments, **options)
+
+    def bring_one(text, file):
+        said.append(text)
+        client.cluster.scale(1)
+
+    monkeypatch.setattr(client, "submit", lose_the_worker_once)
+    monkeypatch.setattr("tqdm.tqdm.write", bring_one)
+    assert (run(None, {"scheduler": client}, **DECLARED).status != "pending").all()
+    assert len(said) == 1 and "no worker left" in said[0]
+
+
 def test_a_scheduler_that_does_not_answer_is_reported(run, path, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr("beamdsl._sweep.execute.pools._CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("beamdsl._sweep.execute.cluster._CONNECT_SECONDS", 0.3)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         with pytest.raises(bd.InputError, match="Cannot reach the Dask scheduler"):

@@ -1,4 +1,5 @@
 import io
+import warnings
 
 import numpy as np
 import pytest
@@ -77,7 +78,8 @@ def test_a_solutions_pattern_marks_sources_and_constraints(polar):
 def test_a_bound_is_drawn_over_its_sector_below_the_look_direction():
     model = bd.trace_norm().subject_to(bd.LookDirection(20, gain=10), bd.SectorNull(-50, -30, -25))
     weights = SCENE.array.steering(20) * 10 / 6
-    solution = type("Mine", (), {"weights": weights, "array": SCENE.array, "model": model})
+    marks = model.solve(SCENE.simulate(100, 0), SCENE.array).marks
+    solution = bd.Beam(weights=weights, dispersion=0, array=SCENE.array, marks=marks)
     azimuths, levels = line(plot.pattern(solution, normalize=False), "upper bound").get_data()
     assert azimuths[~np.isnan(levels)][[0, -1]].tolist() == [-50, -30]
     assert np.nanmax(levels) == pytest.approx(20 - 25)
@@ -131,3 +133,34 @@ def test_what_cannot_be_drawn_is_explained(results):
     ]:
         with pytest.raises(bd.InputError, match=message):
             draw()
+
+
+def test_axes_are_labelled_in_words_with_their_units_once(run):
+    def method(x, error_deg):
+        return x[:, 0]
+
+    declared = {"methods": {"a": method}, "over": {"error_deg": [0, 2], "snr_db": [0, 10]}}
+    results = run(**declared, metrics={"noise_gain_db": lambda: 2})
+    assert plot.sinr(results, along="error_deg").get_xlabel() == "error (degrees)"
+    ax = plot.metric(results, "noise_gain_db", along="snr_db")
+    assert (ax.get_xlabel(), ax.get_ylabel().splitlines()[0]) == ("SNR (dB)", "noise gain (dB)")
+    ax = plot.timing(results)
+    assert "(s)" not in ax.get_ylabel() and ax.yaxis.get_major_formatter()(0.002) == "2 ms"
+
+    named = run(**declared, long_names={"error_deg": "pointing error"})
+    assert plot.sinr(named, along="error_deg").get_xlabel() == "pointing error (degrees)"
+    assert line(plot.sinr(named, along="snr_db"), "a, pointing error = 2°")
+
+
+def test_error_rates_are_on_a_log_axis_with_no_false_floor(run):
+    results = run(over={"snr_db": [-5, 0, 40]}, metrics={"ber": bd.BER()}).sel({"method": "capon"})
+    rates = results.ber.mean("trial").values
+    assert rates[1] > 0 == rates[2]
+    ax = plot.metric(results, "ber")
+    np.testing.assert_array_equal(line(ax, "capon").get_ydata(), [*rates[:2], np.nan])
+    assert ax.get_yscale() == "log" and "1 point with no errors" in ax.get_ylabel()
+    assert ax.get_xlim()[1] >= 40
+    assert plot.metric(results, "ber", log=False).get_yscale() == "linear"
+    assert "bit error rate" in plot.overview(results)[1].get_ylabel()
+    with warnings.catch_warnings(action="error"):
+        plot.metric(results.sel(snr_db=[40]), "ber").figure.savefig(io.BytesIO(), dpi=30)

@@ -120,7 +120,7 @@ def test_other_files_are_refused_with_the_cause(path):
     path.write_bytes(b"\x89HDF\r\n\x1a\n" + bytes(99))
     with pytest.raises(bd.InputError, match="not a result file"):
         bd.load_results(path)
-    xr.Dataset(attrs={"beamdsl_format": "sweep", "beamdsl_format_version": 2}).to_netcdf(path)
+    xr.Dataset(attrs={"beamdsl_format": "sweep", "beamdsl_format_version": 3}).to_netcdf(path)
     with pytest.raises(bd.InputError, match=r"newer beamdsl.*Upgrade"):
         bd.load_results(path)
 
@@ -142,3 +142,9 @@ def test_a_link_stays_a_link(path):
     with replacing(link) as temporary:
         temporary.write_text("new")
     assert link.is_symlink() and path.read_text() == "new"
+
+
+def test_the_printed_file_shows_how_plain_xarray_selects_a_method(run, path):
+    run(path)
+    with xr.open_dataset(path) as plain:
+        assert '.sel({"method": "capon"})' in str(plain)

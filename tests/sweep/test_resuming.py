@@ -128,7 +128,7 @@ def test_a_file_that_is_not_this_sweeps_is_replaced_only_when_asked(run, path, k
         case "annotated":
             bd.save_results(results.assign(mine=results.sinr_db + 1), path)
         case "newer":
-            bd.save_results(results.assign_attrs(beamdsl_format_version=2), path)
+            bd.save_results(results.assign_attrs(beamdsl_format_version=3), path)
     content = path.read_bytes()
     with pytest.raises(bd.InputError, match="overwrite"):
         run(path)
@@ -166,3 +166,19 @@ def test_a_value_that_differs_only_by_rounding_draws_a_warning(run, path):
     run(path, over={"snr_db": [0.3]})
     with pytest.warns(bd.BeamWarning, match="0.3 and this sweep has 0.30000000000000004"):
         run(path, over={"snr_db": [3 * 0.1]})
+
+
+@pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
+def test_overwriting_spares_the_old_results_until_there_are_new_ones(run, path, error):
+    def method(x):
+        raise error
+
+    run(path)
+    content = path.read_bytes()
+    with pytest.raises((bd.BeamError, KeyboardInterrupt)):
+        run(path, {"overwrite": True}, methods={"a": method})
+    assert path.read_bytes() == content and list(path.parent.iterdir()) == [path]
+
+    with pytest.warns(bd.BeamWarning, match="4 of 12 solves failed"):
+        new = run(path, {"overwrite": True}, methods={"a": lambda x, trial: x[:, 0] * trial})
+    xr.testing.assert_identical(bd.load_results(path), new)

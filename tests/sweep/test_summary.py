@@ -93,3 +93,31 @@ def test_a_path_a_selection_and_another_variable_can_be_summarised(run, path):
 def test_bad_options_are_refused(options, message):
     with pytest.raises(bd.InputError, match=message):
         bd.summarize(results_of(a=[1, 2]), **options)
+
+
+@pytest.mark.parametrize("events", [0, 2, 29, 30])
+def test_a_probability_gets_the_exact_binomial_interval(events):
+    happened = np.arange(30) < events
+    results = results_of(a=[1] * 31).assign(lost=(("method", "trial"), [[*happened, np.nan]]))
+    summary = bd.summarize(results, "lost", confidence=0.9)
+    exact = stats.binomtest(events, 30).proportion_ci(0.9)
+    assert [summary.ci_low.item(), summary.ci_high.item()] == pytest.approx(exact)
+    assert "90% from" in str(summary) and "±" not in str(summary)
+
+
+def test_a_true_or_false_metric_is_a_probability_and_other_zeros_are_not(run, path):
+    run(path, metrics={"never": lambda: False})
+    assert bd.summarize(path, "never").ci_high.values == pytest.approx(1 - 0.025 ** (1 / 3))
+    assert (bd.summarize(path, "warnings").ci_high == 0).all()
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+def test_the_interval_of_an_error_rate_covers_the_true_rate(clustered):
+    rng, shape = np.random.default_rng(0), (2000, 50)
+    chance = rng.exponential(0.01, shape) if clustered else np.full(shape, 2e-5)
+    rates = ("row", "trial"), rng.binomial(1000, chance) / 1000, {"ancillary_variables": "bits"}
+    bits = ("row", "trial"), np.full(shape, 1000)
+    summary = bd.summarize(xr.Dataset({"ber": rates, "bits": bits}, {"trial": range(50)}), "ber")
+    true = 0.01 if clustered else 2e-5
+    assert ((summary.ci_low <= true) & (true <= summary.ci_high)).mean() > 0.93
+    assert summary.ci_low.min() >= 0 and summary.ci_high.median() < (1.5 if clustered else 6) * true

@@ -26,8 +26,11 @@ def stack_rows(columns: Mapping[str, Column], rows: Sequence[Mapping[str, Any]])
         if column.inner is None:
             values[name] = np.array([row.get(name, column.blank) for row in rows], column.dtype)
             continue
-        parts = [row.get(name, ()) for row in rows]
-        values[name] = np.full((len(rows), max([1, *map(len, parts)])), column.blank, column.dtype)
+        parts = [np.asarray(row.get(name, ())) for row in rows]
+        if any(part.ndim > 1 for part in parts):  # Weights without taps have one tap.
+            parts = [part if part.ndim > 1 else part[:, None] for part in parts]
+        shape = np.max([part.shape for part in parts], axis=0, initial=1)
+        values[name] = np.full((len(rows), *shape), column.blank, column.dtype)
         for target, part in zip(values[name], parts, strict=True):
-            target[: len(part)] = part
+            target[tuple(map(slice, part.shape))] = part
     return values

@@ -32,20 +32,15 @@ class Checkpoints:
         self._quickest: float | None = None
 
     @property
-    def have_begun(self) -> bool:
-        """Whether the file is this run's. Until then, whatever was at the path is untouched."""
-        return self._journal is not None
-
-    @property
     def is_due(self) -> bool:
-        return self.have_begun and time.monotonic() >= self._due
+        return time.monotonic() >= self._due
 
     def save(self, results: xr.Dataset) -> None:
         start = time.monotonic()
         try:
             write(results.assign_attrs(journal=self._run), self._path)
         except FileInUse:
-            if not self.have_begun:
+            if self._journal is None:  # No file names this run yet, so no journal can cover it.
                 raise
             self._put_off(time.monotonic() - start)  # The journal goes on, so nothing is lost.
             return

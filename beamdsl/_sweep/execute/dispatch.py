@@ -3,26 +3,32 @@
 import concurrent.futures
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 
 import numpy as np
 
-from beamdsl._errors import BeamError
-from beamdsl._results.schema import FAILED
+from beamdsl._results.schema import FAILED, Values
 from beamdsl._sweep.execute.batch import Batch, stack_rows
-from beamdsl._sweep.execute.pools import Pool, lost_scheduler
+from beamdsl._sweep.execute.pools import Pool, lost_scheduler, unfit_worker
 from beamdsl._sweep.grid import Cells
 from beamdsl._sweep.plan import Plan
 
 _MAX_BATCH = 4096
+# The first may be another batch's doing, and the second another cell's in the same batch.
 _DEATHS_TO_BLAME_A_CELL = 3
 _DIED = {"status": FAILED, "message": "Its worker process died each time: a crash, or no memory."}
 
 
 class Dispatcher:
-    def __init__(self, plan: Plan, pool: Pool, cells: Cells) -> None:
-        self._plan, self._pool = plan, pool
+    def __init__(
+        self,
+        plan: Plan,
+        pool: Pool,
+        cells: Cells,
+        stored_rows: Callable[[Cells], Values | None] = lambda _cells: None,
+    ) -> None:
+        self._plan, self._pool, self._stored_rows = plan, pool, stored_rows
         self._waiting = deque([cells])
         self._waiting_count = len(cells)
         self._batch_size = 1
@@ -41,12 +47,14 @@ class Dispatcher:
         capacity = self._pool.capacity()
         if self._suspects or any(deaths for _, deaths in self._running.values()):
             if not self._running:  # A suspect runs alone, so that a death is its own doing.
-                suspect = self._suspects.popleft()
-                self._running[self._pool.submit(suspect[0])] = suspect
+                self._start(*self._suspects.popleft())
             return
         while self._waiting_count and len(self._running) < capacity:
             cells = self._take(min(self._batch_size, math.ceil(self._waiting_count / capacity)))
-            self._running[self._pool.submit(cells)] = cells, 0
+            self._start(cells, 0)
+
+    def _start(self, cells: Cells, deaths: int) -> None:
+        self._running[self._pool.submit(cells, self._stored_rows(cells))] = cells, deaths
 
     def _take(self, count: int) -> Cells:
         self._waiting_count -= count
@@ -68,10 +76,7 @@ class Dispatcher:
         except concurrent.futures.CancelledError as error:
             raise lost_scheduler() from error
         except Exception as error:
-            raise BeamError(
-                f"A worker could not run the sweep ({type(error).__name__}: {error}). Workers "
-                "need the same Python, beamdsl and libraries as this process."
-            ) from error
+            raise unfit_worker(error) from error
         done = len(batch.cells)
         if done < len(cells):  # A worker hands back what it has no time for.
             self._waiting.appendleft(cells[done:])

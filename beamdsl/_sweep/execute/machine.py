@@ -10,8 +10,9 @@ from importlib import metadata
 from pathlib import Path
 
 from beamdsl import __version__
+from beamdsl._solvers.availability import PICOS_SOLVERS
 
-_LIBRARIES = ("numpy", "scipy", "numba", "picos", "qics", "cvxopt", "mosek", "xarray", "netCDF4")
+_LIBRARIES = ("numpy", "scipy", "numba", "picos", *PICOS_SOLVERS, "xarray", "netCDF4")
 
 
 def _cpu_name() -> str:

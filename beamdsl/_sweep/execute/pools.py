@@ -1,7 +1,8 @@
 """Where batches run: in this process, in local processes, or on a Dask cluster."""
 
 import contextlib
-import logging
+import dataclasses
+import importlib.util
 import os
 import secrets
 import signal
@@ -16,21 +17,25 @@ import cloudpickle
 
 from beamdsl._checks import whole_number
 from beamdsl._errors import BeamError, InputError
+from beamdsl._results.schema import Values
 from beamdsl._sweep.execute.batch import Batch
-from beamdsl._sweep.execute.worker import Worker, run_remotely
+from beamdsl._sweep.execute.worker import Worker, join_run, run_remotely
 from beamdsl._sweep.grid import Cells
 from beamdsl._sweep.plan import Plan
+from beamdsl._sweep.recorded import Recorded
 from beamdsl._sweep.resume.fingerprint import Fingerprinter
 
 _MAX_WORKERS = 1024
-_CONNECT_SECONDS = 10
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 
 
-def _pickled(plan: Plan) -> bytes:
+def pickled(plan: Plan) -> bytes:
     """The plan with the user's own modules inside it, since workers may not find those."""
+    if isinstance(recorded := plan.scene.target, Recorded):
+        used = recorded._cut_to(plan.grid.trials * max(plan.lengths))
+        plan = dataclasses.replace(plan, scene=dataclasses.replace(plan.scene, target=used))
     walker = Fingerprinter()
     walker.digest([binding.target for binding in plan.bindings])
     names = walker.user_modules - cloudpickle.list_registry_pickle_by_value()
@@ -62,16 +67,17 @@ class Pool:
         """How many batches to have in flight."""
         return 1
 
-    def submit(self, cells: Cells) -> Future[Batch]:
+    def submit(self, cells: Cells, stored: Values | None) -> Future[Batch]:
         future: Future[Batch] = Future()
-        future.set_result(self._worker.run(cells))
+        future.set_result(self._worker.run(cells, stored))
         return future
 
     def close(self) -> None:
         pass
 
 
-def _start_worker(parent: int) -> None:
+def _start_worker(parent: int, run: str, pickled_plan: bytes) -> None:
+    join_run(run, pickled_plan)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which saves first.
 
     def end_with_parent() -> None:
@@ -87,7 +93,7 @@ class _ProcessPool(Pool):
     death = (BrokenExecutor,)
 
     def __init__(self, plan: Plan, workers: int) -> None:
-        self._job = _pickled(plan), secrets.token_hex(8)
+        self._run, self._pickled_plan = secrets.token_hex(8), pickled(plan)
         self._workers = workers
         self._executor: Any = None
         self._futures: weakref.WeakSet[Future[Batch]] = weakref.WeakSet()
@@ -95,12 +101,12 @@ class _ProcessPool(Pool):
     def capacity(self) -> int:
         return 2 * self._workers
 
-    def submit(self, cells: Cells) -> Future[Batch]:
+    def submit(self, cells: Cells, stored: Values | None) -> Future[Batch]:
         try:
             executor = self._executor or self._start()
-            future = executor.submit(run_remotely, *self._job, cells)
+            future = executor.submit(run_remotely, self._run, cells, stored)
         except BrokenExecutor:
-            future = self._start().submit(run_remotely, *self._job, cells)
+            future = self._start().submit(run_remotely, self._run, cells, stored)
         self._futures.add(future)
         return future
 
@@ -109,7 +115,10 @@ class _ProcessPool(Pool):
 
         self.close()
         self._executor = loky.ProcessPoolExecutor(
-            self._workers, initializer=_start_worker, initargs=(os.getpid(),), env=_ONE_THREAD
+            self._workers,
+            initializer=_start_worker,
+            initargs=(os.getpid(), self._run, self._pickled_plan),
+            env=_ONE_THREAD,
         )
         return self._executor
 
@@ -118,69 +127,26 @@ class _ProcessPool(Pool):
             self._executor.shutdown(kill_workers=not all(each.done() for each in self._futures))
 
 
-class _DaskPool(Pool):
-    def __init__(self, plan: Plan, scheduler: Any) -> None:
-        try:
-            import distributed
-        except ImportError:
-            raise InputError(
-                "A scheduler needs Dask. Install beamdsl with its [cluster] extra."
-            ) from None
-        self.death = (distributed.KilledWorker,)
-        self._job = _pickled(plan), secrets.token_hex(8)
-        self._owns_client = not isinstance(scheduler, distributed.Client)
-        if not isinstance(scheduler, str | distributed.Client | distributed.deploy.Cluster):
-            raise InputError(f"scheduler must be an address or a Dask Client, not {scheduler!r}.")
-        try:
-            self._client: Any = scheduler
-            if self._owns_client:
-                self._client = distributed.Client(
-                    scheduler, timeout=_CONNECT_SECONDS, set_as_default=False
-                )
-            self._workers = len(self._client.nthreads())
-        except (OSError, RuntimeError, ValueError, AttributeError) as error:
-            raise InputError(
-                f"Cannot reach the Dask scheduler {scheduler}: {error}. Is it running?"
-            ) from error
-        self._counted = time.monotonic()
-        self._executor = self._client.get_executor(pure=False)
-        if not self._workers:
-            print("Waiting for the Dask scheduler to have a worker.", file=sys.stderr)
-
-    def capacity(self) -> int:
-        if time.monotonic() - self._counted > 2:  # Workers come and go.
-            try:
-                self._workers = len(self._client.nthreads())
-            except Exception as error:
-                raise lost_scheduler() from error
-            self._counted = time.monotonic()
-        return 2 * max(self._workers, 1)
-
-    def submit(self, cells: Cells) -> Future[Batch]:
-        try:
-            return self._executor.submit(run_remotely, *self._job, cells)
-        except Exception as error:
-            raise lost_scheduler() from error
-
-    def close(self) -> None:
-        with contextlib.suppress(Exception):  # The scheduler may be gone.
-            self._executor.shutdown(wait=False)
-        if self._owns_client:
-            from distributed.utils import silence_logging_cmgr
-
-            with silence_logging_cmgr(logging.CRITICAL):  # Its tracebacks would bury our message.
-                self._client.close()
-
-
 def lost_scheduler() -> BeamError:
     return BeamError("The Dask scheduler has gone. Start it, and run the same command to go on.")
+
+
+def unfit_worker(error: Exception) -> BeamError:
+    return BeamError(
+        f"A worker could not run the sweep ({type(error).__name__}: {error}). Workers need the "
+        "same Python, beamdsl and libraries as this process."
+    )
 
 
 def open_pool(plan: Plan, workers: Any, scheduler: Any, cells: int) -> Pool:
     if scheduler is not None:
         if workers is not None:
             raise InputError("Give workers or scheduler, not both: a cluster has its own workers.")
-        return _DaskPool(plan, scheduler)
+        if importlib.util.find_spec("distributed") is None:
+            raise InputError("A scheduler needs Dask. Install beamdsl with its [cluster] extra.")
+        from beamdsl._sweep.execute.cluster import DaskPool
+
+        return DaskPool(plan, scheduler)
     if workers is None:
         return Pool(plan)
     if workers == -1:

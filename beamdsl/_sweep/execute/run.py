@@ -1,7 +1,6 @@
 """Run what is missing of a sweep: claim its file, see what is there, and report how it went."""
 
 import contextlib
-import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +9,19 @@ import xarray as xr
 
 from beamdsl._errors import InputError, warn
 from beamdsl._results import netcdf
-from beamdsl._results.beams import azimuth_grid
 from beamdsl._results.dataset import selectable
 from beamdsl._results.journal import journal_path
 from beamdsl._results.lock import sole_writer
 from beamdsl._results.schema import FAILED, PENDING
 from beamdsl._runtime.files import PathLike
+from beamdsl._sweep.execute import passes
 from beamdsl._sweep.execute.collect import Collector
 from beamdsl._sweep.execute.pools import open_pool
 from beamdsl._sweep.grid import point_text
 from beamdsl._sweep.plan import Plan
+from beamdsl._sweep.probe import probed
 from beamdsl._sweep.resume import merge
-from beamdsl._sweep.resume.changes import first_array
 from beamdsl._sweep.resume.provenance import Provenance
-
-_AZIMUTH_STEP = 0.5
 
 
 def run_plan(
@@ -37,21 +34,27 @@ def run_plan(
     retry_failed: bool,
     progress: bool,
 ) -> xr.Dataset:
-    array = first_array(plan)
-    if "pattern" in plan.keep and plan.azimuths is None:
-        plan = dataclasses.replace(plan, azimuths=azimuth_grid(array, _AZIMUTH_STEP))
+    plan, sensors = probed(plan)
     with contextlib.ExitStack() as stack:
         target = None if path is None else stack.enter_context(sole_writer(path))
         provenance = Provenance(plan)
         stored = None if overwrite or target is None else _stored(target, path, provenance)
-        current = Collector(
-            plan, provenance, merge.lay_out(plan, stored, getattr(array, "sensors", 1))
-        )
-        cells = current.missing_cells(retry_failed)
-        pool = open_pool(plan, workers, scheduler, cells.size)
+        has_new_metric = stored is not None and not plan.metrics.keys() <= stored.data_vars.keys()
+        current = Collector(plan, provenance, merge.lay_out(plan, stored, sensors), target)
+        del stored  # It may be large.
+        lacking = passes.cells_lacking_metrics(current)
+        missing = passes.missing_cells(current, retry_failed)
+        pool = open_pool(plan, workers, scheduler, max(lacking.size, missing.size))
         stack.callback(pool.close)
-        if cells.size or (target and journal_path(target).exists()):
-            current.compute(cells, pool, target, progress)
+        # Old results are spared until the passes have something to put in their place.
+        spares_file = target and target.exists() and (overwrite or has_new_metric)
+        if target and not spares_file and (missing.size or journal_path(target).exists()):
+            current.start_saving()
+        stack.callback(current.finish)
+        if lacking.size:
+            passes.AddMetrics(current, lacking, has_new_metric).complete(pool, progress)
+        if missing.size:
+            passes.SolveMissing(current, missing).complete(pool, progress)
     results = merge.declared_part(current.table, plan)
     _report_failures(results)
     if current.used_global_random:

@@ -1,13 +1,12 @@
 """Run cells, in this process or in another, and never let one failure stop the rest."""
 
 import contextlib
-import functools
 import pickle
 import threading
 import time
 import traceback
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +14,10 @@ import cloudpickle
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from beamdsl._errors import BeamError
-from beamdsl._results.beams import gain_db, mark_columns, weights_of
-from beamdsl._results.schema import FAILED
+from beamdsl._errors import BeamError, InputError
+from beamdsl._model.beam import gain_db
+from beamdsl._results.beams import mark_columns
+from beamdsl._results.schema import FAILED, TAP, Values
 from beamdsl._results.text import storable
 from beamdsl._sweep.binding import Binding
 from beamdsl._sweep.execute import measure
@@ -26,11 +26,14 @@ from beamdsl._sweep.execute.machine import describe_machine
 from beamdsl._sweep.execute.warm_up import code_loaded
 from beamdsl._sweep.grid import Cells, Point
 from beamdsl._sweep.plan import Plan
+from beamdsl._sweep.recorded import Recorded
 from beamdsl._sweep.trial import Trial
 from beamdsl._sweep.user_code import is_user_file
 
-_BATCH_SECONDS = 0.5
-_TOO_QUICK_FOR_WARM_UP = 0.005
+Row = dict[str, Any]
+
+_BATCH_SECONDS = 0.5  # Long beside the cost of sending a batch, and little to lose in a crash.
+_TOO_QUICK_FOR_WARM_UP = 0.005  # Seconds. A first solve that is quicker hides no set-up of note.
 _MAX_MESSAGE_LENGTH = 1000
 _REMEMBERED = 256
 
@@ -62,8 +65,11 @@ class Worker:
         self._limits = contextlib.ExitStack()
         self._traceback = ""
 
-    def run(self, cells: Cells) -> Batch:
-        """As many of `cells` as fit in half a second, and at least one."""
+    def run(self, cells: Cells, stored: Values | None) -> Batch:
+        """As many of `cells` as fit in half a second, and at least one.
+
+        If their `stored` rows are given, it is only their missing metrics that are wanted.
+        """
         grid, rows = self._plan.grid, []
         self._traceback = ""
         with _ONE_BATCH_AT_A_TIME, warnings.catch_warnings(record=True) as caught, self._limits:
@@ -77,19 +83,24 @@ class Worker:
             for method, *along, index in positions:
                 pairs = zip(grid.axes.items(), along, strict=True)
                 point = {name: values[at] for (name, values), at in pairs}
-                rows.append(self._row(grid.methods[method], point, index))
+                earlier = stored and {name: each[len(rows)] for name, each in stored.items()}
+                rows.append(self._row(grid.methods[method], point, index, earlier))
                 if time.monotonic() > deadline:
                     break
         values = stack_rows(self._columns, rows)
         drew = _global_random_state() != random_state
         return Batch(cells[: len(rows)], values, self._traceback, drew, describe_machine())
 
-    def _row(self, label: str, point: Point, index: int) -> dict[str, Any]:
+    def _row(self, label: str, point: Point, index: int, stored: Row | None) -> Row:
         self._warnings.clear()
-        row: dict[str, Any] = {}
+        row: Row = {}
         try:
             trial = self._trial(point, index, row)
-            row |= self._measure(trial, self._plan.methods[label])
+            method = self._plan.methods[label]
+            if stored is None:
+                row |= self._measure(trial, method, self._plan.metrics)
+            else:
+                row |= self._add_metrics(trial, method, stored)
             if self._warnings:
                 first = self._warnings[0]
                 row["message"] = f"{first.category.__name__}: {first.message}"
@@ -115,7 +126,7 @@ class Worker:
         memory[key] = value, self._warnings[before:]
         return value
 
-    def _trial(self, point: Point, index: int, row: dict[str, Any]) -> Trial:
+    def _trial(self, point: Point, index: int, row: Row) -> Trial:
         """The trial with its scene and samples made; what the methods share goes into `row`."""
         trial, binding = Trial(self._plan, point, index), self._plan.scene
         at = tuple(point[name] for name in binding.axes)
@@ -125,9 +136,11 @@ class Worker:
         trial.x = self._remember("x", (at, index, point["samples"]), lambda: trial.x)
         return trial
 
-    def _scene(self, trial: Trial) -> tuple[Any, dict[str, Any]]:
+    def _scene(self, trial: Trial) -> tuple[Any, Row]:
         scene = trial.scene
-        shared: dict[str, Any] = {"optimal_sinr_db": float(scene.optimal_sinr_db)}
+        if isinstance(scene, Recorded):
+            return scene, {}
+        shared: Row = {"optimal_sinr_db": float(scene.optimal_sinr_db)}
         if "pattern" in self._plan.keep:
             shared["source_azimuth"] = [each.azimuth for each in getattr(scene, "sources", ())]
         return scene, shared
@@ -148,31 +161,54 @@ class Worker:
         self._limits.enter_context(threadpool_limits(1))  # An import may have brought another BLAS.
         return trial.timed_solve(binding, method)
 
-    def _measure(self, trial: Trial, binding: Binding) -> dict[str, Any]:
+    def _measure(self, trial: Trial, binding: Binding, metrics: Collection[str]) -> Row:
         plan, array = self._plan, trial.scene.array
         result, seconds = self._solve(trial, binding)
         row = measure.reported(result, seconds)
-        weights = row["weights"] = weights_of(result, len(trial.x))
-        row["sinr_db"] = float(trial.scene.sinr_db(weights))
+        weights = row["weights"] = measure.checked_weights(result, trial.x)
+        if weights.ndim > 1 and "weights" in plan.keep and TAP in (*plan.grid.axes, *plan.metrics):
+            raise InputError(f"Weights with taps are kept along {TAP!r}. Rename your own {TAP!r}.")
+        row |= measure.scores(trial, weights, row)
         if "pattern" in plan.keep:
             steering = self._remember("steering", array, lambda: array.steering(plan.azimuths), 8)
             row["pattern"] = gain_db(weights, steering)
             row |= mark_columns(result)
-        for name, metric in plan.metrics.items():
+        return row | self._metrics(trial, metrics, result, weights)
+
+    def _add_metrics(self, trial: Trial, binding: Binding, stored: Row) -> Row:
+        metrics = self._plan.metrics
+        missing = [name for name in metrics if np.isnan(stored[name])]
+        if "weights" not in stored or any("solution" in metrics[name].extras for name in missing):
+            return self._measure(trial, binding, missing)
+        return self._metrics(trial, missing, None, measure.unpadded(stored["weights"]))
+
+    def _metrics(self, trial: Trial, names: Collection[str], result: Any, weights: Any) -> Row:
+        row: Row = {}
+        for name in names:
+            metric = self._plan.metrics[name]
             arguments = trial.arguments(metric, "metric", solution=result, weights=weights.copy())
             try:
-                row[name] = measure.metric_value(metric.call(arguments))
+                row |= measure.metric_values(name, metric, arguments)
             except Exception as error:
                 raise BeamError(f"The metric {name!r} raised {_error_text(error)}") from error
         return row
 
 
-@functools.lru_cache(maxsize=2)
-def _worker_for(pickled_plan: bytes, _run: str) -> Worker:
-    return Worker(cloudpickle.loads(pickled_plan))
+# In another process: each run's pickled plan, until its first batch makes a Worker of it.
+_RUNS: dict[str, bytes | Worker] = {}
 
 
-def run_remotely(pickled_plan: bytes, run: str, cells: Cells) -> Batch:
-    """What another process is asked to do. It keeps its `Worker` for the length of a `run`."""
+def join_run(run: str, pickled_plan: bytes) -> None:
+    """The plan comes once, and not with each batch, because it may hold a long recording."""
+    _RUNS[run] = pickled_plan
+
+
+def leave_run(run: str) -> None:
+    _RUNS.pop(run, None)
+
+
+def run_remotely(run: str, cells: Cells, stored: Values | None) -> Batch:
     with _ONE_BATCH_AT_A_TIME:
-        return _worker_for(pickled_plan, run).run(cells)
+        if isinstance(worker := _RUNS[run], bytes):
+            worker = _RUNS[run] = Worker(cloudpickle.loads(worker))
+        return worker.run(cells, stored)

@@ -1,47 +1,31 @@
 """Record what a sweep is, and tell whether a file's results came from the same one."""
 
-import contextlib
 import inspect
 import itertools
 import json
 import sys
 import textwrap
 import time
-import warnings
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 from beamdsl._errors import InputError, warn
 from beamdsl._results.text import storable
+from beamdsl._runtime.console import verbatim
 from beamdsl._sweep.binding import Binding
 from beamdsl._sweep.grid import Point, point_key, point_text
+from beamdsl._sweep.metrics import LinkMetric
 from beamdsl._sweep.plan import Plan
+from beamdsl._sweep.probe import first_trial, quietly
 from beamdsl._sweep.resume.fingerprint import Fingerprinter, fingerprint
-from beamdsl._sweep.trial import Trial
 from beamdsl._value import Value
 
 PYTHON = "{}.{}".format(*sys.version_info)
+# A function is called at each point to record its values. These keep that from delaying the start.
 _MAX_POINTS = 1000
 _PROBING_SECONDS = 2.0
 
 Record = dict[str, Any]
-
-
-def _quietly(build: Callable[[], Any]) -> Any:
-    """`build()`, or None if it fails. Errors and warnings are for the trials to report."""
-    with warnings.catch_warnings(action="ignore"), contextlib.suppress(Exception, SystemExit):
-        return build()
-    return None
-
-
-def _first_trial(plan: Plan) -> Trial:
-    return Trial(plan, {name: values[0] for name, values in plan.grid.axes.items()}, 0)
-
-
-def first_array(plan: Plan) -> Any:
-    """The array of the first trial, or None if its scene cannot be made."""
-    return _quietly(lambda: _first_trial(plan).scene.array)
 
 
 class ChangeDetector:
@@ -69,12 +53,12 @@ class ChangeDetector:
             )
 
     def _build_example(self) -> Any:
-        trial = _first_trial(self._plan)
+        trial = first_trial(self._plan)
         if self._is_metric:
             return None
         if self._binding is self._plan.scene:
-            return _quietly(lambda: trial.scene)
-        return _quietly(lambda: trial.method(self._binding))
+            return quietly(lambda: trial.scene)
+        return quietly(lambda: trial.method(self._binding))
 
     def _check_repeatable(self) -> None:
         if fingerprint(self._build_example()) == self._example_digest:
@@ -89,7 +73,7 @@ class ChangeDetector:
 
     def _digest_at(self, point: Point) -> str | None:
         if (key := point_key(point)) not in self._digests:
-            value = _quietly(lambda: self._binding.call(dict(point)))
+            value = quietly(lambda: self._binding.call(dict(point)))
             self._digests[key] = None if value is None else fingerprint(value)
         return self._digests[key]
 
@@ -136,10 +120,12 @@ class ChangeDetector:
     @cached_property
     def description(self) -> str:
         """The printed value, or the function's source and the first value that it gives."""
-        binding, example = self._binding, _quietly(lambda: _printed(self._example))
+        binding, example = self._binding, quietly(lambda: _printed(self._example))
+        if isinstance(binding.target, LinkMetric):
+            return _printed(binding.target)
         if not binding.is_function:
             return storable(example or type(binding.target).__name__)
-        source = _quietly(lambda: textwrap.dedent(inspect.getsource(binding.target)).strip())
+        source = quietly(lambda: textwrap.dedent(inspect.getsource(binding.target)).strip())
         name = getattr(binding.target, "__name__", type(binding.target).__name__)
         lines = [source or f"{name}({', '.join(binding.parameters)})"]
         if self._example is not None:
@@ -153,4 +139,5 @@ def _printed(value: Any) -> str:
     if cls.__str__ is object.__str__ and cls.__repr__ is object.__repr__:  # Just an address.
         settings = {k: v for k, v in getattr(value, "__dict__", {}).items() if k[:1] != "_"}
         return f"{cls.__name__}({textwrap.shorten(point_text(settings), 500)})"
-    return str(value)
+    with verbatim():
+        return str(value)

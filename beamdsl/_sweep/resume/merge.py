@@ -1,4 +1,4 @@
-"""The results in memory: a Dataset that is laid out for a grid, and filled in batch by batch."""
+"""Join a sweep's grid with a file's in one table, and take the sweep's own part out again."""
 
 import math
 from collections.abc import Mapping
@@ -9,13 +9,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from beamdsl._errors import InputError, warn
-from beamdsl._results import schema
+from beamdsl._results import rows, schema
 from beamdsl._runtime.memory import memory_bytes
 from beamdsl._sweep.plan import Plan
 
 Coordinates = Mapping[str, NDArray[Any]]
-
-_LONG_NAMES = {"samples": "number of samples", "trial": "trial index"}
 
 
 def _united(stored: NDArray[Any], declared: NDArray[Any]) -> NDArray[Any]:
@@ -61,18 +59,26 @@ def _blank_table(plan: Plan, coordinates: Coordinates, widths: Mapping[Any, int]
         )
     table = xr.Dataset()
     for name, labels in coordinates.items():
-        described = schema.Column(_LONG_NAMES.get(name, name), plan.units_of(name))
+        described = plan.column_of(name, schema.Column(schema.LONG_NAMES.get(name, name)))
         table.coords[name] = name, labels, described.attrs
     if plan.azimuths is not None:
         table.coords["azimuth"] = "azimuth", plan.azimuths, schema.AZIMUTH.attrs
     for name, column in columns.items():
-        shape = {dim: n for dim, n in sizes.items() if column.per_method or dim != "method"}
+        shape = dict(sizes)
         if column.inner:
             shape[column.inner] = widths.get(column.inner, 1)
         blank = np.empty(tuple(shape.values()), column.dtype)
         blank.fill(column.blank)
         table[name] = tuple(shape), blank, column.attrs
     return table
+
+
+def _with_metrics_due(plan: Plan, stored: xr.Dataset) -> xr.Dataset:
+    """If the plan has a metric that the file has not, every solve that worked lacks it."""
+    if plan.metrics.keys() <= stored.data_vars.keys():
+        return stored
+    worked = (stored["status"] != schema.PENDING) & (stored["status"] != schema.FAILED)
+    return stored.assign({schema.LACKS_METRICS: worked})
 
 
 def lay_out(plan: Plan, stored: xr.Dataset | None, sensors: int) -> xr.Dataset:
@@ -87,16 +93,32 @@ def lay_out(plan: Plan, stored: xr.Dataset | None, sensors: int) -> xr.Dataset:
     united = {name: _united(before[name], labels) for name, labels in coordinates.items()}
     table = _blank_table(plan, united, {**widths, **stored.sizes})
     places = dict(zip(before, positions(before, table), strict=True))
-    for name, variable in table.data_vars.items():
-        index = np.ix_(*(places[str(dim)] for dim in variable.dims if dim in places))
+    stored = _with_metrics_due(plan, rows.as_table(stored))
+    if rows.has_taps(stored):
+        table = rows.with_tap_dimension(table, stored.sizes[schema.TAP])
+    if schema.LACKS_METRICS in stored:
+        column, status = schema.LACKS_METRICS_COLUMN, table["status"]
+        blank = np.full(status.shape, column.blank, column.dtype)
+        table[schema.LACKS_METRICS] = status.dims, blank, column.attrs
+    index = np.ix_(*places.values())
+    for name in table.data_vars.keys() & stored.data_vars.keys():
+        variable = table.variables[name]
         variable.values[index] = stored[name].variable.set_dims(variable.dims).values
     table.attrs = dict(stored.attrs)
     return table
 
 
 def as_shown(table: xr.Dataset, plan: Plan) -> xr.Dataset:
-    """The table without the dimensions of the axes that were given as one bare value."""
-    return table.squeeze([name for name in plan.grid.fixed if table.sizes[name] == 1])
+    """The table as it is stored. An axis that was given as one bare value is no dimension."""
+    return rows.as_stored(table).squeeze(
+        [name for name in plan.grid.fixed if table.sizes[name] == 1]
+    )
+
+
+def _longest_row(table: xr.Dataset, dim: Any) -> int:
+    padded = next(each for each in table.data_vars.values() if dim in each.dims)
+    used = padded.notnull().any([other for other in padded.dims if other != dim])
+    return int(np.flatnonzero(used).max(initial=0)) + 1
 
 
 def declared_part(table: xr.Dataset, plan: Plan) -> xr.Dataset:
@@ -107,7 +129,8 @@ def declared_part(table: xr.Dataset, plan: Plan) -> xr.Dataset:
             table = table.isel({name: at})
         table = table.assign_coords({name: (name, labels, table[name].attrs)})
     for dim in {column.inner for column in plan.columns().values()} & set(schema.RAGGED):
-        padded = next(each for each in table.data_vars.values() if dim in each.dims)
-        used = padded.notnull().values.reshape(-1, table.sizes[dim]).any(axis=0)
-        table = table.isel({dim: slice(np.flatnonzero(used).max(initial=0) + 1)})
+        table = table.isel({dim: slice(_longest_row(table, dim))})
+    if rows.has_taps(table):
+        taps = _longest_row(table, schema.TAP)
+        table = table.isel({schema.TAP: slice(taps) if taps > 1 else 0})
     return as_shown(table, plan)

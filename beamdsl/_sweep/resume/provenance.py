@@ -12,6 +12,10 @@ from beamdsl._sweep.grid import kind_of
 from beamdsl._sweep.plan import Plan
 from beamdsl._sweep.resume.changes import PYTHON, ChangeDetector, Record
 
+# Format 1 has no dispersion.
+_OPTIONAL = {"dispersion", schema.LACKS_METRICS}
+_OPTIONAL_DIMENSIONS = {"weights": schema.TAP, **dict.fromkeys(schema.SHARED, "method")}
+
 
 def _listed(names: Iterable[Any]) -> str:
     return ", ".join(sorted(map(str, names))) or "none"
@@ -44,13 +48,17 @@ class Provenance:
         plan, axes = self._plan, self._plan.grid.axes
         if stored.attrs["seed"] != str(plan.seed):
             return f"its seed is {stored.attrs['seed']}, not {plan.seed}"
-        for what, theirs, ours in (
-            ("its axes are", record["axes"], axes),
-            ("its metrics are", record["metrics"], plan.metrics),
-            ("it keeps", record["keep"], plan.keep),
-            ("its variables are", stored.data_vars, plan.columns()),
+        added = plan.metrics.keys() - record["metrics"].keys()
+        if "dispersion" in added and "dispersion" in stored:
+            return "it holds a dispersion already, so the new metric needs another name"
+        added_columns = {column for name in added for column in plan.metric_columns(name)}
+        for what, theirs, ours, may_differ in (
+            ("its axes are", record["axes"], axes, set()),
+            ("its metrics are", record["metrics"], plan.metrics, added),
+            ("it keeps", record["keep"], plan.keep, set()),
+            ("its variables are", stored.data_vars, plan.columns(), added_columns | _OPTIONAL),
         ):
-            if set(theirs) != set(ours):
+            if (set(theirs) ^ set(ours)) - may_differ:
                 return f"{what} {_listed(theirs)}, where this sweep has {_listed(ours)}"
         for name, values in axes.items():
             if (kind := kind_of(stored[name].values.ravel().tolist()[0])) != kind_of(values[0]):
@@ -59,9 +67,10 @@ class Provenance:
             return "its patterns are at other azimuths, which azimuths= sets"
         dimensions = {"method", "trial", *(name for name in axes if stored[name].ndim)}
         for name, column in plan.columns().items():
-            wanted = dimensions - {None if column.per_method else "method"} | {column.inner}
-            if set(stored[name].dims) != wanted - {None}:
-                return "it is a selection or an average of a sweep's results"
+            if name in stored.data_vars:
+                differing = set(stored[name].dims) ^ (dimensions | {column.inner}) - {None}
+                if differing - {_OPTIONAL_DIMENSIONS.get(name)}:
+                    return "it is a selection or an average of a sweep's results"
         return None
 
     def _other_code(self, stored: xr.Dataset, record: Record) -> str | None:
@@ -71,7 +80,7 @@ class Provenance:
         if not self._scene.matches(record["scene"]):
             return f"its scene is different{python}"
         for name, metric in self._metrics.items():
-            if not metric.matches(record["metrics"][name]):
+            if name in record["metrics"] and not metric.matches(record["metrics"][name]):
                 return f"its metric {name!r} is different{python}"
         for label, method in self._methods.items():
             if label not in stored["method"].values:
