@@ -1,8 +1,8 @@
 """Open files as one stream, and settle which of its channels and samples are to be read."""
 
-import itertools
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -28,11 +28,11 @@ def open_recording(paths: Sequence[Path], request: Request) -> tuple[Stream, str
         parts = digital_rf.joined(parts, request)
     streams = [stream for _, stream in parts]
     if order != sorted(order) and len(parts) == len(paths) and not are_placed(streams):
-        early, late = next((a, b) for a, b in itertools.pairwise(order) if a > b)
+        first = int(np.argmax(np.diff(np.argsort(order)) < 0))
         warn(
-            f"The files are in alphabetical order, with {paths[late]} before {paths[early]}, so "
-            "they are taken in the order of their numbers instead. List them that way to confirm "
-            f"it, and choose any other order with {option('channels')}."
+            f"The files are in alphabetical order, with {paths[first]} before "
+            f"{paths[first + 1]}, so they are taken in the order of their numbers instead. List "
+            f"them that way to confirm it, and choose any other order with {option('channels')}."
         )
     return side_by_side(streams, [str(path) for path, _ in parts]), formats
 
@@ -96,5 +96,5 @@ def warn_if_real(values: Values, request: Request, name: str) -> None:
 def as_complex(values: Values, *requirements: str) -> Values:
     """Writable complex values, in single precision where that loses nothing."""
     is_single = np.result_type(values.dtype, np.complex64) == np.complex64
-    needs = ["W", "A", *requirements]
-    return np.require(values, np.complex64 if is_single else np.complex128, needs)  # type: ignore[call-overload]
+    needs: Any = ["W", "A", *requirements]
+    return np.require(values, np.complex64 if is_single else np.complex128, needs)

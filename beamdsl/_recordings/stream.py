@@ -179,7 +179,7 @@ def paired(stream: Stream, iq: str, name: str) -> Stream:
         return combine(*parts)
 
     if iq == "time":
-        return replace(stream, length=half, read=read, layout="I and Q alternate in time")
+        return replace(stream, length=half, read=read, layout="I and Q alternate in time", runs=())
     order = "I, Q, I, Q, ..." if iq == "pairs" else "every I, then every Q"
     absent = frozenset(c // 2 if iq == "pairs" else c % half for c in stream.absent)
     layout = f"{number} real channels as {order}"

@@ -84,10 +84,10 @@ def sigmf_collection(path, x):
 
 
 def pcm_wav(path, x, width):
-    values = interleave(x, "<i4") + (128 if width == 1 else 0)
+    values = interleave(x, "<i8") + (128 if width == 1 else 0)
     with wave.open(str(path), "wb") as file:
         file.setparams((2 * len(x), width, 48_000, 0, "NONE", ""))
-        file.writeframes(values.view("u1").reshape(-1, 4)[:, :width].tobytes())
+        file.writeframes(values.view("u1").reshape(-1, 8)[:, :width].tobytes())
 
 
 def hdf5(path, x):
@@ -151,6 +151,7 @@ WRITERS = {
     "8-bit.wav": lambda p, x: pcm_wav(p, x, 1),
     "16-bit.wav": lambda p, x: pcm_wav(p, x, 2),
     "24-bit.wav": lambda p, x: pcm_wav(p, x, 3),
+    "64-bit.wav": lambda p, x: scipy.io.wavfile.write(p, 48_000, interleave(x, "i8")),
     "float.wav": lambda p, x: scipy.io.wavfile.write(p, 48_000, interleave(x, "f4")),
     "numpy.txt": np.savetxt,
     "iq.csv": iq_table,

@@ -3,10 +3,12 @@
 import json
 import os
 import struct
+import wave
 
 import h5py
 import numpy as np
 import pytest
+import scipy.io
 from numpy.testing import assert_array_equal
 
 import beamdsl as bd
@@ -163,7 +165,8 @@ def test_channels_at_different_rates(write):
 def test_the_awkward_real_file(recordings):
     path = recordings / "reference_x1_for_az.mat"
     assert "'output_samples_frame_1' (6 × 4 × 128)" in refusal(path)
-    assert "not a sensors × samples matrix" in refusal(path, variable="output_samples_frame_1")
+    panel = bd.load_recording(path, variable="output_samples_frame_1", sensor_axis=(0, 1))
+    assert_array_equal(panel, scipy.io.loadmat(path)["output_samples_frame_1"].reshape(24, 128))
 
 
 @pytest.mark.parametrize("claimed", [0, 320])
@@ -192,3 +195,72 @@ def test_a_damaged_hdf5_number_type_is_not_read(tmp_path, x):
     exponent_bias = b"\x34\x0b\x00\x34\xff\x03"
     path.write_bytes(path.read_bytes().replace(exponent_bias, exponent_bias[:-1] + b"\x2a", 1))
     refusal(path)
+
+
+@pytest.mark.parametrize("nans", [553, 70_000])
+def test_a_raw_file_that_begins_with_nans(tmp_path, x, nans):
+    path = tmp_path / "x.cfile"
+    np.hstack([np.full((4, nans), np.nan), x]).T.astype("c8").tofile(path)
+    assert f"NaN, as recorders write where they have no data. Skip them with start={nans} " in (
+        refusal(path, interleaved=4, start=3, count=100)
+    )
+    assert_array_equal(bd.load_recording(path, interleaved=4, start=nans), x)
+
+
+def test_a_channel_of_nans_is_named_and_can_be_left_out(tmp_path, x):
+    path = tmp_path / "x.cfile"
+    np.vstack([x, np.full(300, np.nan)]).T.astype("c8").tofile(path)
+    assert "only NaNs on channel 4" in refusal(path, interleaved=5)
+    assert_array_equal(bd.load_recording(path, interleaved=5, channels="0-3"), x)
+
+
+def test_nans_at_both_ends_of_any_format(write, x):
+    with pytest.warns(bd.BeamWarning, match=r"start=7 .* count=300 "):
+        bd.load_recording(write("group.h5", np.pad(x, ((0, 0), (7, 2)), constant_values=np.nan)))
+
+
+@pytest.mark.parametrize(("name", "options"), [("x.cfile", {}), ("x.dat", {"format": "cf32"})])
+def test_gnu_radios_inline_headers_are_named(tmp_path, x, name, options):
+    def entry(key, value):
+        return b"\x09\x07\x02" + struct.pack(">H", len(key)) + key + value
+
+    header = entry(b"strt", b"\x0b" + struct.pack(">Q", 150)) + entry(b"cplx", b"\0")
+    header += entry(b"rx_rate", b"\x04" + struct.pack(">d", 2e6))
+    (tmp_path / name).write_bytes(header.ljust(150, b"\x06") + x[0].astype("c8").tobytes())
+    assert "GNU Radio's inline metadata headers" in refusal(tmp_path / name, **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"format": "kraken"}])
+def test_the_one_channel_file_of_krakensdr_doa(tmp_path, x, options):
+    path = tmp_path / "IQ_433.000MHz,DOA_20.0.iq"
+    (x[0] / 7).tofile(path)
+    message = refusal(path, **options)
+    assert "hold one channel" in message and "--format cf64" in message and "again" not in message
+    assert_array_equal(bd.load_recording(path, format="cf64"), x[:1] / 7)
+
+
+@pytest.mark.parametrize(
+    ("width", "kind", "scale"), [(1, "ci8", 0.1), (1, "ci8", 1.5), (2, "cu16", 99)]
+)
+def test_a_wav_file_with_the_wrong_sign(tmp_path, writers, x, width, kind, scale):
+    x = np.pad(np.round(scale * x), ((0, 0), (3000, 0)))
+    stored = writers.interleave(x + (width - 1) * 32768 * (1 + 1j), "i1" if width == 1 else "<u2")
+    with wave.open(str(tmp_path / "x.wav"), "wb") as file:
+        file.setparams((8, width, 48_000, 0, "NONE", ""))
+        file.writeframes(stored.tobytes())
+    with pytest.warns(bd.BeamWarning, match=f"signs are lost.*--format {kind}"):
+        bd.load_recording(tmp_path / "x.wav")
+    assert_array_equal(bd.load_recording(tmp_path / "x.wav", format=kind), x)
+
+
+def test_sigmf_with_the_wrong_sign(tmp_path, writers, x):
+    writers.sigmf_file(tmp_path / "x.sigmf-meta", x, "cu8", "i1")
+    with pytest.warns(bd.BeamWarning, match="signs are lost.*core:datatype"):
+        bd.load_recording(tmp_path / "x.sigmf-meta")
+
+
+@pytest.mark.parametrize("amplitude", [127, 1000])
+def test_loud_and_clipped_bytes_have_not_lost_their_signs(write, amplitude):
+    tone = amplitude * np.exp(0.1j * np.arange(4000).reshape(2, -1))
+    x = np.round(tone.view(float)).clip(-128, 127).view(complex)
+    assert_array_equal(bd.load_recording(write("8-bit.wav", x)), x)

@@ -127,3 +127,69 @@ def test_a_real_recording_put_out_of_step(recordings):
 def test_bad_samples_are_refused(function):
     with pytest.raises(bd.InputError, match="NaN"):
         getattr(bd, function)([[1j, np.nan], [1, 2]])
+
+
+@pytest.mark.parametrize(
+    ("rows", "dropped", "at"),
+    [([2], 188, 800), ([2], 188, 4000), ([0], -40, 5600), ([5], 1, 7700), ([2, 3], 500, 6500)],
+)
+def test_a_slip_is_found_wherever_it_is(rows, dropped, at):
+    x = capture(["qpsk", "gaussian"], samples=8500)
+    x[rows, at:8000] = x[rows, at + dropped : 8000 + dropped]
+    x = xr.DataArray(x[:, :8000], {"sample": range(100, 8100)}, ("sensor", "sample"))
+    fault = only_fault(x, "out_of_step")
+    assert (fault.channels, set(fault.amounts)) == (tuple(rows), {-dropped})
+    assert abs(fault.begins - 100 - at) < 64 + abs(dropped)
+    start, count = fault.usable
+    assert count > max(at, 8000 - at) - 150 - 2 * abs(dropped)
+    assert not start < 100 + at < start + count
+    with pytest.warns(bd.BeamWarning, match=f"--start {start} --count {count}"):
+        bd.align_channels(x)
+
+
+def test_a_slip_beside_a_steady_lag():
+    x = capture(["qpsk"], samples=6000)
+    x[1] = np.roll(x[1], 30)
+    x[4, 5000:] = np.roll(x[4], 7)[5000:]
+    steady, slip = bd.diagnose(x)
+    assert (steady.channels, steady.amounts, steady.begins) == ((1,), (30,), None)
+    assert (slip.channels, slip.amounts) == ((4,), (7,))
+
+
+def test_sources_that_come_and_go_are_no_slip_and_no_gap():
+    x = capture([], samples=8000)
+    for seed, (azimuth, first, stop) in enumerate(
+        [(10, 0, 900), (-50, 3000, 5000), (40, 7500, 8000)]
+    ):
+        steering = bd.ULA(6).steering(azimuth).reshape(-1, 1)
+        x[:, first:stop] += steering * WAVEFORMS["oversampled"](
+            np.random.default_rng(seed), stop - first
+        )
+    assert bd.diagnose(x) == bd.diagnose(np.round(5 * x)) == ()
+
+
+@pytest.mark.parametrize("fill", [0, -32768 - 32768j, 0.5 + 0.5j, -9999])
+@pytest.mark.parametrize(
+    ("rows", "runs", "usable"),
+    [
+        (range(6), [(0, 1500)], (1500, 500)),
+        ([3], [(1200, 2000)], (0, 1200)),
+        (range(6), [(300, 428), (600, 728), (1800, 1928)], (728, 1072)),
+    ],
+)
+def test_runs_of_fill_are_gaps_and_nothing_else(fill, rows, runs, usable):
+    x = np.round(40 * capture(["qpsk", "gaussian"]))
+    for first, stop in runs:
+        x[rows, first:stop] = fill
+    fault = only_fault(x, "gap")
+    assert (fault.channels, fault.begins, fault.usable) == (tuple(rows), runs[0][0], usable)
+    assert set(fault.amounts) == {sum(stop - first for first, stop in runs)}
+
+
+def test_fill_does_not_hide_a_lag_and_padding_is_no_gap():
+    x = capture(["qpsk"])
+    x[2] = np.pad(x[2], (50, 0))[:2000]
+    assert only_fault(x, "out_of_step").amounts == (50,)
+    x[:, 1500:] = -32768
+    assert [fault.kind for fault in bd.diagnose(x)] == ["out_of_step", "gap"]
+    assert bd.align_channels(x).shape == (6, 1950)

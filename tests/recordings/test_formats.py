@@ -5,6 +5,7 @@ import struct
 import tarfile
 
 import h5py
+import netCDF4
 import numpy as np
 import pytest
 import scipy.io
@@ -204,6 +205,8 @@ def test_kraken_files_follow_one_another_in_time(tmp_path, writers, x):
     [
         ({"overdrive": 2}, "clipping"),
         ({"delay_sync": 0}, "out of step"),
+        ({"iq_sync": 0}, "not calibrated"),
+        ({"cpi": 2}, "lost"),
         ({"frequency": 1}, "retuned"),
     ],
 )
@@ -212,6 +215,48 @@ def test_kraken_flags_draw_warnings(tmp_path, writers, x, flag, message):
     with pytest.warns(bd.BeamWarning, match=message):
         bd.load_recording(tmp_path / "x.bin")
     assert_array_equal(bd.load_recording(tmp_path / "x.bin", count=300), x)
+
+
+@pytest.mark.parametrize(("flag", "message"), [("delay_sync", "step"), ("iq_sync", "calibrated")])
+def test_kraken_frames_that_were_never_ready(tmp_path, writers, x, flag, message):
+    (tmp_path / "x.iqf").write_bytes(3 * writers.kraken_frame(x, **{flag: 0}))
+    with pytest.warns(bd.BeamWarning, match=f"{message} in 3 of 3 frames"):
+        bd.load_recording(tmp_path / "x.iqf")
+
+
+def test_kraken_counts_every_frame_and_a_loss_lies_between_two(tmp_path, writers, x):
+    frames = [(2**32 - 2, 0), (2**32 - 1, 3), (0, 0), (1, 0), (5, 3), (6, 0)]
+    path = tmp_path / "x.iqf"
+    path.write_bytes(b"".join(writers.kraken_frame(x, cpi=n, frame_type=t) for n, t in frames))
+    with pytest.warns(bd.BeamWarning, match="lost .* at sample 900"):
+        bd.load_recording(path)
+    assert bd.load_recording(path, count=900).shape == (4, 900)
+    assert bd.load_recording(path, start=900).shape == (4, 300)
+
+
+@pytest.mark.parametrize("width", [5, 6, 7])
+def test_pcm_of_any_width(tmp_path, writers, x, width):
+    x = x * 2 ** (8 * width - 9)
+    data = writers.interleave(x, "<i8").view("u1").reshape(-1, 8)[:, :width].tobytes()
+    fmt = struct.pack("<IHHIIHH", 16, 1, 8, 1000, 8000 * width, 8 * width, 8 * width)
+    body = b"WAVEfmt " + fmt + b"data" + struct.pack("<I", len(data)) + data
+    (tmp_path / "x.wav").write_bytes(b"RIFF" + struct.pack("<I", len(body)) + body)
+    assert_array_equal(bd.load_recording(tmp_path / "x.wav"), x)
+
+
+def test_netcdf_under_a_folder_that_its_library_cannot_find(write, tmp_path, x, monkeypatch):
+    (tmp_path / "José").mkdir()
+    paths = [write(name).rename(tmp_path / "José" / name) for name in ("parts.nc", "classic.nc")]
+    dataset = netCDF4.Dataset
+
+    def ascii_only(name, **options):
+        if not str(name).isascii():
+            raise FileNotFoundError(name)
+        return dataset(name, **options)
+
+    monkeypatch.setattr(netCDF4, "Dataset", ascii_only)
+    for path in paths:
+        assert_array_equal(bd.load_recording(path), x)
 
 
 def test_rf64_extensible_wav(tmp_path, writers, x):

@@ -124,3 +124,48 @@ def test_a_damaged_hdf5_heap_neither_hangs_nor_crashes(tmp_path, x, name):
     command = [sys.executable, "-c", HEAP_EDITS, reader, path]
     errors = subprocess.check_output(command, text=True, timeout=120).splitlines()
     assert len(errors) == 4 and all("damaged" in error for error in errors)
+
+
+CAPPED = """
+import pathlib, resource, struct, sys, h5py, numpy as np, xarray as xr, beamdsl as bd
+folder = pathlib.Path(sys.argv[1])
+with h5py.File(folder / "x.h5", "w") as file:
+    data = file.create_dataset("x", data=np.ones((2, 77)) * 1j, chunks=(2, 7), maxshape=(2, None))
+    data.attrs["note"] = "a" * 93
+    data.dims[0].label = "sensor"
+bd.save_results(xr.Dataset({"status": ("method", ["ok"])}, {"method": ["a" * 93]}), folder / "x.nc")
+bd.load_recording(folder / "x.h5"), bd.load_results(folder / "x.nc")
+
+def pages():
+    return int(pathlib.Path("/proc/self/statm").read_text().split()[0])
+
+cap = pages() * resource.getpagesize() + 200_000_000
+resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
+text_type = b"note\\0\\0\\0\\0\\x19\\x01\\x01\\0\\x10\\0\\0\\0"
+for name, read, place, patch in [
+    ("x.h5", bd.load_recording, None, b"\\xff\\xff\\xff\\x7f"),
+    ("x.h5", bd.load_recording, None, b"\\x7f" * 12),
+    ("x.nc", bd.load_results, None, b"\\xff\\xff\\xff\\x7f"),
+    ("x.h5", bd.load_recording, text_type, text_type[:9] + b"\\x7f"),
+    ("x.h5", bd.load_recording, text_type, text_type[:15] + b"\\x7f"),
+    ("x.h5", bd.load_recording, struct.pack("<QQ", 2, 77), struct.pack("<QQ", 2, 77 + 2**24)),
+]:
+    content = bytearray((folder / name).read_bytes())
+    at = content.rindex(place or struct.pack("<IQ", 93, content.index(b"GCOL")))
+    content[at : at + len(patch)] = patch
+    (folder / f"damaged-{name}").write_bytes(content)
+    try:
+        read(folder / f"damaged-{name}")
+    except bd.InputError as error:
+        print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces a cap on memory")
+def test_damaged_hdf5_sizes_are_refused_before_memory_is_asked_for(tmp_path):
+    """Under the cap HDF5 fails too, so it is the cause that shows which of us refused."""
+    command = [sys.executable, "-c", CAPPED, tmp_path]
+    errors = subprocess.check_output(command, text=True, timeout=120).splitlines()
+    causes = ["bad pointer", "past the end", "bad pointer", *["bad HDF5 type"] * 2, "claims the"]
+    for error, cause in zip(errors, causes, strict=True):
+        assert "damaged" in error and cause in error

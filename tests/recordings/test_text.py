@@ -28,6 +28,13 @@ FORMS = {
     "matlab": MATLAB,
     "matlab display": re.sub(r"(?<=\d)([+-])", r" \1 ", table("   {}{:+}i", "")),
     "plus minus": table("{}+{}j"),
+    "unit first": re.sub(r"(?<=\d)([+-])", r"\1j", table("{}{:+}")),
+    "unit first, spaced": re.sub(r"(?<=\d)([+-])", r" \1 i*", table("  {}{:+}", "")),
+    "unit before the sign": table("({}+j{})", ";", "j0;j1;j2\n").replace(".", ","),
+    "spacers": table("{}{:+}i", ",,"),
+    "empty notes": table("{}{:+}i", header="n,notes,x1,x2,x3,remark\n", lead="{n},,").replace(
+        "i\n", "i,\n"
+    ),
     "numpy": table(" ({:.18e}{:+.18e}j)", " ", "# made by savetxt\n"),
     "octave": table(" ({},{})", "", "# name: x\n# type: complex matrix\n# rows: 40\n"),
     "sensors in rows": table("{}{:+}i", x=X.T),
@@ -145,6 +152,7 @@ def with_line(text, number, line):
         (with_line(IQ, 9, "1,2,3,4,5,6,7"), "line 9: there are 7 values"),
         (with_line(IQ, 41, "1,2"), "line 41: there are 2 values"),
         (with_line(MATLAB, 1, "1+2i,3+4i"), "line . ?: there are"),
+        ("I0,Q0,I1,Q1\n" + "1.5,2,,\n" * 300 + "1,2,3,4\n", "line 2: a value is missing"),
         (IQ.replace("Q2", "gain"), "'I2' has no matching"),
         (IQ.replace(".", ","), "semicolons"),
         (MATLAB.replace(".", ","), "semicolons"),
@@ -189,3 +197,36 @@ def test_a_capture_may_begin_with_plain_zeros(load, sensors):
 def test_a_slow_tone_is_not_taken_for_a_clock(load, lead):
     tone = np.exp(1j * (np.arange(300) / 300 - 1.2 + 0.3 * np.arange(4)[:, None]))
     assert_allclose(load(table("{},{}", lead=lead, x=tone), iq="pairs"), tone)
+
+
+EMPTY_SENSOR = {
+    "named": ("ant1,ant2,ant3,ant4\n", "{}{:+}i", ""),
+    "lettered": ("a,b,c,d\n", "{}{:+}i", ""),
+    "words": ("x1,x2,x3,x4\n", "{}{:+}i", "n/a"),
+    "I and Q": ("I0,Q0,I1,Q1,I2,Q2,I3,Q3\n", "{},{}", ","),
+    "only Q": ("I0,Q0,I1,Q1,I2,Q2,I3,Q3\n", "{},{}", "1.5,"),
+    "unnamed": ("", "{}{:+}i", ""),
+    "unnamed pairs": ("", "{},{}", ","),
+    "rows": ("ant{},", "{}{:+}i", ""),
+    "unnamed rows": ("", "{}{:+}i", ""),
+}
+
+
+@pytest.mark.parametrize("empty", [0, 1, 3])
+@pytest.mark.parametrize("form", EMPTY_SENSOR)
+def test_an_empty_sensor_keeps_the_others_numbers(load, form, empty):
+    header, cell, blank = EMPTY_SENSOR[form]
+    empty = 2 if not header and empty != 1 else empty  # With no name, an outer one is a margin.
+    sensors = [[cell.format(z.real, z.imag) for z in row] for row in X]
+    sensors.insert(empty, [blank] * X.shape[1])
+    if "rows" in form:
+        text = "".join(header.format(n) + ",".join(row) + "\n" for n, row in enumerate(sensors))
+    else:
+        text = header + "".join(",".join(row) + "\n" for row in zip(*sensors, strict=True))
+    options = {"iq": "pairs"} if "pairs" in form else {}
+    with pytest.warns(bd.BeamWarning, match="is left out.*keep their numbers"):
+        recording = load(text, **options)
+        with pytest.raises(bd.InputError, match=f"no samples for channel {empty}"):
+            load(text, channels=[empty], **options)
+    assert_allclose(recording, X)
+    assert recording.sensor.values.tolist() == [n for n in range(4) if n != empty]

@@ -6,12 +6,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamdsl._checks import Complex
-from beamdsl._recordings.faults.channels import loudest_excerpt
+from beamdsl._recordings.faults.channels import FEWEST_SAMPLES, loudest_excerpt
 
-_LONGEST_EXCERPT = 1 << 17
-_MOST_VALUES = 1 << 21
-_FEWEST_SAMPLES = 32
-_COMPONENTS = 4
+_LONGEST_EXCERPT, _MOST_VALUES = 1 << 17, 1 << 21  # These bound the time.
+_COMPONENTS = 4  # How many of the other channels' strongest components may explain a channel.
+_SILENT = 1e-9  # Of the strongest channel's amplitude: no converter spans 180 dB.
+_ROUNDING = 1e-6  # Of the strongest component's power; weaker ones are rounding in the covariance.
+# A channel that is explained this well as it stands cannot be clearly better once shifted.
+_IN_STEP = 0.95
+# Chance fits are exponential, so the best of N is about log N times their mean. This further
+# margin leaves a false alarm once in e⁹, or 8,000, channels.
+_MARGIN = 9
+# A shift must double what is explained, or halve what is left and gain this share besides.
+_LEAST_GAIN = 0.03
+# Sources that cancel at no shift leave equal peaks on both sides of it. A lag has one side higher.
+_LEAST_ASYMMETRY = 1.2
+_LOADING = 0.01  # Components 20 dB below a channel count as noise, so that none rules a volume.
 
 
 def channel_lags(samples: Complex) -> NDArray[np.int64]:
@@ -24,8 +34,8 @@ def channel_lags(samples: Complex) -> NDArray[np.int64]:
     x = loudest_excerpt(samples, min(_LONGEST_EXCERPT, _MOST_VALUES // len(samples)))
     x = x - x.mean(axis=1, keepdims=True)
     norms = np.linalg.norm(x, axis=1)
-    live = np.flatnonzero(norms > 1e-9 * norms.max())
-    if len(live) < 2 or x.shape[1] < _FEWEST_SAMPLES:
+    live = np.flatnonzero(norms > _SILENT * norms.max())
+    if len(live) < 2 or x.shape[1] < FEWEST_SAMPLES:
         return lags
     x = x[live] / norms[live, None]
     found = _place_channels(x)
@@ -63,9 +73,9 @@ def _best_lag(channel: Complex, others: Complex) -> int:
     """The shift at which the others explain most of the channel, if it clearly beats none."""
     length = len(channel)
     powers, directions = np.linalg.eigh(others @ others.conj().T)
-    keep = np.flatnonzero(powers > 1e-6 * powers[-1])[-_COMPONENTS:]
+    keep = np.flatnonzero(powers > _ROUNDING * powers[-1])[-_COMPONENTS:]
     basis = (directions[:, keep] / np.sqrt(powers[keep])).conj().T @ others
-    if np.linalg.norm(basis @ channel.conj()) ** 2 > 0.95:
+    if np.linalg.norm(basis @ channel.conj()) ** 2 > _IN_STEP:
         return 0
     size = 1 << (2 * length - 1).bit_length()
     spectra = np.fft.fft(channel, size) * np.fft.fft(basis, size).conj()
@@ -75,18 +85,21 @@ def _best_lag(channel: Complex, others: Complex) -> int:
     shifts = np.arange(-(length // 2), length // 2 + 1)
     fit = fits.sum(axis=0)
     best = int(shifts[fit[shifts].argmax()])
-    is_real = fit[best] > chance.sum() + chance.max() * (np.log(length) + 9)
-    is_better = fit[best] > 2 * fit[0] or 1 - fit[0] > 2 * (1 - fit[best]) + 0.03
-    # Sources that cancel at no shift leave equal peaks on both sides of it.
-    is_one_sided = fit[best] > 1.2 * fit[-best]
+    is_real = fit[best] > chance.sum() + chance.max() * (np.log(length) + _MARGIN)
+    is_better = fit[best] > 2 * fit[0] or 1 - fit[0] > 2 * (1 - fit[best]) + _LEAST_GAIN
+    is_one_sided = fit[best] > _LEAST_ASYMMETRY * fit[-best]
     return best if is_real and is_better and is_one_sided else 0
 
 
 def _lowers_rank(x: Complex, lags: NDArray[np.int64], other_lags: NDArray[np.int64]) -> bool:
     """Whether the channels look like fewer sources with `lags` than with `other_lags`."""
 
-    def log_volume(shifts: NDArray[np.int64]) -> float:
-        rolled = np.array([np.roll(row, -shift) for row, shift in zip(x, shifts, strict=True)])
-        return float(np.linalg.slogdet(rolled @ rolled.conj().T + 0.01 * np.eye(len(x)))[1])
+    def rolled(shifts: NDArray[np.int64]) -> Complex:
+        return np.array([np.roll(row, -shift) for row, shift in zip(x, shifts, strict=True)])
 
-    return log_volume(lags) < log_volume(other_lags)
+    return log_volume(rolled(lags)) < log_volume(rolled(other_lags))
+
+
+def log_volume(x: Complex) -> float:
+    """The log-determinant of the covariance of unit rows. Fewer sources make it smaller."""
+    return float(np.linalg.slogdet(x @ x.conj().T + _LOADING * np.eye(len(x)))[1])

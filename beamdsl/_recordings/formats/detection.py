@@ -15,6 +15,7 @@ import numpy as np
 from beamdsl._errors import BeamError, BeamWarning, InputError
 from beamdsl._recordings.formats import kraken
 from beamdsl._recordings.formats.binary import SampleType
+from beamdsl._recordings.formats.kraken_frames import DOA_FILES, SYNC
 from beamdsl._recordings.formats.raw import open_raw, pipe_raw
 from beamdsl._recordings.formats.text.spelling import looks_like_text
 from beamdsl._recordings.formats.wav import WRONGLY_SIGNED
@@ -55,7 +56,7 @@ _MAGIC = {
     "hdf5": (_HDF5_MAGIC,),
     "netcdf": (b"CDF\x01", b"CDF\x02", b"CDF\x05"),
     "wav": (b"RIFF", b"RIFX", b"RF64", b"BW64"),
-    "kraken": (kraken.SYNC,),
+    "kraken": (SYNC,),
 }
 _HEAD_BYTES = 4096
 # GNU Radio's File Meta Sink starts with a serialised dictionary, which has these keys.
@@ -137,7 +138,7 @@ def format_of(path: Path, request: Request) -> str:
         raise InputError(
             f"Neither its name nor its contents tell the format of {path}. If it is raw I/Q, "
             f"give {option('format')}: {_RAW_TYPES}."
-            + (f" {kraken.DOA_FILES}" if path.suffix.lower() == ".iq" else "")
+            + (f" {DOA_FILES}" if path.suffix.lower() == ".iq" else "")
         )
     if named == "mat" or SampleType.named(named) or asked:
         return named
@@ -184,7 +185,7 @@ def open_pipe(pipe: IO[bytes], name: str, request: Request) -> tuple[Iterator[St
     if not head.getvalue():
         raise InputError(f"No samples came from {name}. Check the program that writes to it.")
     _refuse_inline_headers(head.getvalue(), name)
-    kind = "kraken" if head.getvalue().startswith(kraken.SYNC) else _known(Path(name).suffix)
+    kind = "kraken" if head.getvalue().startswith(SYNC) else _known(Path(name).suffix)
     kind = request.format or kind
     if kind is None or not (kind == "kraken" or SampleType.named(kind)):
         raise InputError(

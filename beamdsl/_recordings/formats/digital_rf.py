@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from beamdsl._errors import InputError, warn
+from beamdsl._recordings.formats.variable import Variable
 from beamdsl._recordings.request import STEADY_PART, Request
 from beamdsl._recordings.stream import Stream, end_to_end, excerpt, shared_hertz
 
@@ -26,6 +27,15 @@ class _Run(NamedTuple):
     begin: int  # In samples since 1970.
     end: int
     row: int  # Its first sample, among those of the joined files.
+
+
+def read_index(index: Variable, stream: Stream, path: Path) -> tuple[tuple[int, int], ...]:
+    """The rows of a file's index."""
+    if index.shape[1:] == (2,) and 0 < index.shape[0] <= stream.length:
+        begins, rows = index.values((slice(0, index.shape[0]), slice(0, 2))).T.tolist()
+        if rows[0] == 0 and rows == sorted(set(rows)) and rows[-1] < stream.length:
+            return tuple(zip(map(int, begins), map(int, rows), strict=True))
+    raise InputError(f"{path} is damaged: {INDEX} does not fit {DATA}. Copy it again.")
 
 
 def joined(parts: Sequence[Part], request: Request) -> list[Part]:

@@ -1,36 +1,24 @@
-"""KrakenSDR frames, as the Heimdall firmware writes them.
+"""KrakenSDR recordings: their data frames as one stream, and what the receiver flagged in them."""
 
-The header's layout is from Firmware/_daq_core/iq_header.h in krakenrf/heimdall_daq_fw.
-"""
-
-import io
 import itertools
-import struct
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
-
-import numpy as np
 
 from beamdsl._errors import InputError, warn
-from beamdsl._recordings.formats.binary import Read, Region, SampleType
-from beamdsl._recordings.request import STEADY_PART, Request, option
+from beamdsl._recordings.formats.binary import Read, Region
+from beamdsl._recordings.formats.kraken_frames import (
+    SAMPLE_TYPES,
+    Frame,
+    Header,
+    file_frames,
+    pipe_frames,
+    when_begun,
+)
+from beamdsl._recordings.request import STEADY_PART, Request
 from beamdsl._recordings.stream import Stream, Values, end_to_end, hertz
 
-SYNC = struct.pack("<I", 0x2BF7B95A)
-DOA_FILES = (
-    "The .iq files of krakensdr_doa hold one channel, which is too few for beamforming, and "
-    f"are read with {option('format', 'cf64')}. For every channel, save Heimdall's frames."
-)
-# Only the fields of _Header are unpacked. The C struct is padded at bytes 36 and 68.
-_HEADER = struct.Struct("<4sI20xI8xQ8xQI4xQ4xI12xII128xII4xI772x")
-_DATA_FRAME = 0
-_SAMPLE_TYPES = {32: SampleType(np.dtype("<f4"), True), 8: SampleType(np.dtype("u1"), True)}
-_RECORDER_PADDING = 1 << 18  # Heimdall's iq_recorder.py leaves these zeros after each frame.
 _COUNTER_RANGE = 1 << 32
-# A pipe has no size to check a header against. Heimdall's longest frames are under 200 MB.
-_LARGEST_PIPED_FRAME = 1 << 29
 
 _RETUNED = "The receiver was retuned {where}. " + STEADY_PART
 _LOST = "Frames were lost or are out of order {where}, so time jumps there. " + STEADY_PART
@@ -45,48 +33,17 @@ _UNCALIBRATED = (
 _CLIPPED = "The receiver flagged clipping {where}. Lower its gain."
 
 
-class _Header(NamedTuple):
-    sync: bytes
-    frame_type: int
-    channels: int
-    frequency: int
-    sample_rate: int
-    length: int
-    time: int
-    counter: int  # It counts frames of every type.
-    bits: int
-    overdriven: int
-    in_step: int
-    calibrated: int
-    noise_source_on: int
-
-    @property
-    def payload_size(self) -> int:
-        return self.channels * self.length * 2 * self.bits // 8
-
-    @property
-    def has_samples(self) -> bool:
-        return self.frame_type == _DATA_FRAME and not self.noise_source_on and self.length > 0
-
-
-class _Frame(NamedTuple):
-    header: _Header
-    payload: Region
-    start: int = 0  # The number of its first sample in the recording.
-    flaws: tuple[str, ...] = ()
-
-
 class _DataFrames:
     """The frames that have samples. Afterwards, `cut_short` says why they ended early."""
 
-    def __init__(self, frames: Iterable[_Frame | str], name: object) -> None:
+    def __init__(self, frames: Iterable[Frame | str], name: object) -> None:
         self.frames, self.name = frames, name
         self.skipped = 0
         self.cut_short: str | None = None
 
-    def __iter__(self) -> Iterator[_Frame]:
+    def __iter__(self) -> Iterator[Frame]:
         start, counter, jumped = 0, None, False
-        last: _Header | None = None
+        last: Header | None = None
         for frame in self.frames:
             if isinstance(frame, str):
                 self.cut_short = frame
@@ -114,15 +71,15 @@ class _DataFrames:
 def open_kraken(paths: Sequence[Path], request: Request) -> Stream:
     """The data frames of the files, one after another."""
     files = [Region.whole(path, request.open(path)) for path in paths]
-    files.sort(key=_when_begun)
-    found = _DataFrames(itertools.chain.from_iterable(map(_file_frames, files)), paths[0])
+    files.sort(key=when_begun)
+    found = _DataFrames(itertools.chain.from_iterable(map(file_frames, files)), paths[0])
     frames = []
     for frame in found:
         frames.append(frame)
         if request.stop is not None and frame.start + frame.header.length >= request.stop:
             break
     used = [frame for frame in frames if frame.start + frame.header.length > request.start]
-    flawed: dict[str, list[_Frame]] = {}
+    flawed: dict[str, list[Frame]] = {}
     for frame in used:
         for flaw in _within(frame, request):
             flawed.setdefault(flaw, []).append(frame)
@@ -146,12 +103,7 @@ def open_kraken(paths: Sequence[Path], request: Request) -> Stream:
 
 def pipe_kraken(read: Read, name: str, request: Request) -> Iterator[Stream]:
     """Each data frame that a pipe carries. A flaw is reported when it is first met."""
-
-    def payload(size: int) -> Region | None:
-        data = read(size) if size <= _LARGEST_PIPED_FRAME else b""
-        return Region.whole(name, io.BytesIO(data)) if len(data) == size else None
-
-    found = _DataFrames(_frames(name, read, payload), name)
+    found = _DataFrames(pipe_frames(name, read), name)
     reported = set()
     for frame in found:
         for flaw in _within(frame, request):
@@ -163,60 +115,9 @@ def pipe_kraken(read: Read, name: str, request: Request) -> Iterator[Stream]:
         yield replace(_stream(frame), length=0, cut_short=found.cut_short)
 
 
-def _when_begun(file: Region) -> tuple[float, float]:
-    data = file.read(0, min(_HEADER.size, file.size))
-    if len(data) < _HEADER.size or not data.startswith(SYNC):
-        return np.inf, np.inf
-    header = _Header(*_HEADER.unpack(data))
-    return header.time, header.counter
-
-
-def _file_frames(whole: Region) -> Iterator[_Frame | str]:
-    def payload(size: int) -> Region | None:
-        offset = whole.file.tell()
-        if offset + size > whole.size:
-            return None
-        whole.file.seek(offset + size)
-        return whole.part(offset, size)
-
-    whole.file.seek(0)
-    return _frames(whole.name, whole.file.read, payload)
-
-
-def _frames(
-    name: str, read: Read, payload: Callable[[int], Region | None]
-) -> Iterator[_Frame | str]:
-    """Each frame, and then the reason if they end badly."""
-    offset = 0
-    while data := read(_HEADER.size):
-        if offset and not data.strip(b"\0"):
-            data += read(_RECORDER_PADDING - len(data))
-            if data == bytes(len(data)):
-                offset += len(data)
-                continue
-        if not SYNC.startswith(data[: len(SYNC)]):
-            if not offset:
-                raise InputError(f"{name} does not start as KrakenSDR frames do. {DOA_FILES}")
-            yield f"{name} is damaged: there is no frame's sync word at byte {offset:,}."
-            return
-        if len(data) < _HEADER.size:
-            yield f"{name} is truncated: the frame at byte {offset:,} has no whole header."
-            return
-        header = _Header(*_HEADER.unpack(data))
-        samples = payload(header.payload_size)
-        if samples is None:
-            yield (
-                f"{name} is truncated or damaged: the frame at byte {offset:,} claims "
-                f"{header.channels:,} channels of {header.length:,} samples, which do not fit."
-            )
-            return
-        yield _Frame(header, samples)
-        offset += _HEADER.size + header.payload_size
-
-
-def _check(frame: _Frame, before: _Header) -> None:
+def _check(frame: Frame, before: Header) -> None:
     header, name = frame.header, frame.payload.name
-    if header.bits not in _SAMPLE_TYPES or not header.channels:
+    if header.bits not in SAMPLE_TYPES or not header.channels:
         raise InputError(
             f"{name} is damaged: a data frame claims {header.channels} channels of "
             f"{header.bits}-bit samples, where Heimdall writes 8 or 32 bits."
@@ -228,7 +129,7 @@ def _check(frame: _Frame, before: _Header) -> None:
         )
 
 
-def _flaws(header: _Header, before: _Header, jumped: bool) -> tuple[str, ...]:
+def _flaws(header: Header, before: Header, jumped: bool) -> tuple[str, ...]:
     found = {
         _RETUNED: (header.frequency, header.sample_rate) != (before.frequency, before.sample_rate),
         _LOST: jumped,
@@ -239,7 +140,7 @@ def _flaws(header: _Header, before: _Header, jumped: bool) -> tuple[str, ...]:
     return tuple(flaw for flaw, is_found in found.items() if is_found)
 
 
-def _within(frame: _Frame, request: Request) -> Iterable[str]:
+def _within(frame: Frame, request: Request) -> Iterable[str]:
     """The flaws that touch the samples asked for. A retuning or a loss lies before its frame."""
     if frame.start + frame.header.length <= request.start:
         return ()
@@ -247,9 +148,9 @@ def _within(frame: _Frame, request: Request) -> Iterable[str]:
     return (flaw for flaw in frame.flaws if not (is_first and flaw in (_LOST, _RETUNED)))
 
 
-def _stream(frame: _Frame) -> Stream:
+def _stream(frame: Frame) -> Stream:
     header = frame.header
-    kind = _SAMPLE_TYPES[header.bits]
+    kind = SAMPLE_TYPES[header.bits]
 
     def read(channels: list[int], start: int, stop: int) -> Values:
         shape = header.channels, header.length, 2

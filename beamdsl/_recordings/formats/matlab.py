@@ -1,7 +1,8 @@
 """MATLAB files up to v7 (the "Level 5" format).
 
-SciPy decodes the variables. Their tags are checked first, because a damaged tag can crash its
-reader, and a large uncompressed matrix is read in place, because SciPy would read all of it.
+SciPy decodes the variables. They are listed here, because SciPy's listing fails on strings,
+datetimes, tables and other objects. Their tags are checked first, because a damaged tag can crash
+its reader, and a large uncompressed matrix is read in place, because SciPy would read all of it.
 The layout is that of MathWorks' "MAT-File Format".
 """
 
@@ -16,10 +17,12 @@ from typing import Any
 
 import numpy as np
 import scipy.io
+from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
 from beamdsl._errors import InputError
 from beamdsl._recordings.formats.binary import Region
-from beamdsl._recordings.formats.variables import Variable, complex_variable, samples_among
+from beamdsl._recordings.formats.contents import samples_among
+from beamdsl._recordings.formats.variable import Variable, complex_variable
 from beamdsl._recordings.request import Request
 from beamdsl._recordings.stream import Stream, Values
 
@@ -28,9 +31,12 @@ _MATRIX, _COMPRESSED = 14, 15
 _NUMBER_TAGS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
 _NUMBER_TAGS |= {12: "i8", 13: "u8"}
 _TEXT_TAGS = (16, 17, 18)
-_CONTAINER_CLASSES = (1, 2, 3)  # cell, struct, object
+_CELL, _STRUCT, _OLD_OBJECT, _TEXT, _SPARSE = range(1, 6)
 _NUMBER_CLASSES = range(6, 16)
-_COMPLEX_FLAG = 0x800
+_OBJECT = 17  # A string, datetime, table or the like. It has no shape, and its data lie elsewhere.
+_COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
+_DESCRIPTION_BYTES = 1 << 12  # Enough for a variable's flags, shape and name.
+_MOST_COMPRESSION = 1032  # zlib's limit.
 _READ_IN_PLACE_FROM = 1 << 20
 
 
@@ -43,11 +49,42 @@ def open_matlab(path: Path, request: Request) -> Stream:
     order = {b"IM": "<", b"MI": ">"}.get(header[126:])
     if order is None:
         raise _damaged(whole)
-    elements = list(_elements(whole.part(_HEADER_SIZE, whole.size - _HEADER_SIZE), order))
-    variables = []
-    for (tag, region), listed in zip(elements, scipy.io.whosmat(whole.file), strict=True):
-        variables += _variables(header, order, tag, region, *listed)
+    variables, objects = [], []
+    for tag, region in _elements(whole.part(_HEADER_SIZE, whole.size - _HEADER_SIZE), order):
+        name, shape, flags = _description(tag, region, order)
+        if flags & 0xFF in (_OBJECT, _OLD_OBJECT):
+            objects.append(name)
+        elif name:  # The variable with no name holds the objects' data.
+            variables += _variables(header, order, tag, region, name, shape, flags)
+    has_none = not any(variable.long_axes for variable in variables)
+    if wanted := [name for name in objects if has_none or name in request.variable]:
+        raise InputError(
+            f"{wanted[0]!r} in {path} is a MATLAB object, such as a table, which only MATLAB can "
+            "read. Save the samples as a plain matrix, for instance with table2array."
+        )
     return samples_among(variables, path, request)
+
+
+def _description(tag: int, region: Region, order: str) -> tuple[str, tuple[int, ...], int]:
+    """A variable's name, shape and flags, without reading its values."""
+    head = region.read(0, min(region.size, _DESCRIPTION_BYTES))
+    size = region.size
+    if tag == _COMPRESSED:
+        head = zlib.decompressobj().decompress(head, _DESCRIPTION_BYTES)
+        (tag, size), head = struct.unpack_from(order + "II", head), head[8:]
+    if tag != _MATRIX:
+        raise _damaged(region)
+    if not size:
+        return "", (), 0
+    parts = (part for _, part in _elements(Region(region.name, io.BytesIO(head), 0, size), order))
+    (flags,) = struct.unpack(order + "I", next(parts).read(0, 4))
+    shape = () if flags & 0xFF == _OBJECT else _shape(next(parts), order)
+    name = next(parts)
+    return name.read(0, name.size).decode("latin-1"), shape, flags
+
+
+def _shape(dimensions: Region, order: str) -> tuple[int, ...]:
+    return tuple(np.frombuffer(dimensions.read(0, dimensions.size // 4 * 4), order + "i4").tolist())
 
 
 def _damaged(region: Region) -> InputError:
@@ -77,7 +114,7 @@ def _checked_parts(matrix: Region, order: str) -> list[tuple[int, Region]]:
         return []
     (_, flags), (_, dimensions), _, *parts = _elements(matrix, order)
     (kind,) = struct.unpack(order + "I", flags.read(0, 4))
-    shape = np.frombuffer(dimensions.read(0, dimensions.size // 4 * 4), order + "i4").tolist()
+    shape = _shape(dimensions, order)
     if kind & 0xFF in _NUMBER_CLASSES:
         sizes = [
             part.size / np.dtype(_NUMBER_TAGS[tag]).itemsize if tag in _NUMBER_TAGS else None
@@ -85,10 +122,10 @@ def _checked_parts(matrix: Region, order: str) -> list[tuple[int, Region]]:
         ]
         if sizes != [math.prod(shape)] * (2 if kind & _COMPLEX_FLAG else 1):
             raise _damaged(matrix)
-    elif kind & 0xFF in _CONTAINER_CLASSES and math.prod(shape) > matrix.size:
+    elif kind & 0xFF in (_CELL, _STRUCT, _OLD_OBJECT) and math.prod(shape) > matrix.size:
         raise _damaged(matrix)
     for tag, part in parts:
-        if tag == _MATRIX and kind & 0xFF not in (4, 5):  # Text and sparse arrays do not nest.
+        if tag == _MATRIX and kind & 0xFF not in (_TEXT, _SPARSE):  # Those do not nest.
             _checked_parts(part, order)
         elif tag not in _NUMBER_TAGS and tag not in _TEXT_TAGS:
             raise _damaged(matrix)
@@ -96,7 +133,7 @@ def _checked_parts(matrix: Region, order: str) -> list[tuple[int, Region]]:
 
 
 def _variables(
-    header: bytes, order: str, tag: int, region: Region, name: str, shape: Any, kind: str
+    header: bytes, order: str, tag: int, region: Region, name: str, shape: Any, flags: int
 ) -> list[Variable]:
     @cache
     def load() -> Any:
@@ -108,12 +145,12 @@ def _variables(
         _checked_parts(Region(region.name, io.BytesIO(element), 8, len(element) - 8), order)
         return scipy.io.loadmat(io.BytesIO(header + element))[name]
 
-    if kind in ("struct", "cell"):
+    if flags & 0xFF in (_CELL, _STRUCT):
         return list(_matrices(name, load()))
-    if not kind.startswith(("double", "single", "int", "uint")) or name.startswith("__"):
+    if flags & 0xFF not in _NUMBER_CLASSES or flags & _LOGICAL_FLAG:
         return []
     if tag == _COMPRESSED or region.size < _READ_IN_PLACE_FROM:
-        if not 0 <= math.prod(shape) <= 1032 * region.size:  # The most that zlib can compress.
+        if not 0 <= math.prod(shape) <= _MOST_COMPRESSION * region.size:
             raise _damaged(region)
         return [Variable(name, shape, lambda key: load()[key])]
     parts = [
@@ -128,7 +165,7 @@ def _matrices(name: str, value: Values | dict[str, Any]) -> Iterator[Variable]:
     if isinstance(value, dict):
         for key, item in value.items():
             yield from _matrices(key, item)
-    elif not isinstance(value, np.ndarray):
+    elif not isinstance(value, np.ndarray) or isinstance(value, MatlabFunction | MatlabOpaque):
         return
     elif value.dtype.kind in "iufc":
         yield Variable.in_memory(name, value)

@@ -10,9 +10,11 @@ from beamdsl._recordings.stream import hertz
 _REAL = {"i", "re", "real", "inphase"}
 _IMAGINARY = {"q", "im", "imag", "imaginary", "quad", "quadrature"}
 _SENSOR = {"sensor", "channel", "chan", "ch", "antenna", "ant", "element", "receiver", "rx", "port"}
+_PANEL_SIDE = {"row", "column", "col", "x", "y", "z", "horizontal", "vertical"}
 _TIME = {"sample", "snapshot", "time", "timestamp", "t", "date", "datetime", "second"}
 _INDEX = {"index", "idx", "n", "k", "no", "nr", "row", "id", "unnamed"}
-_RATE = ("samplerate", "samplingrate", "samprate", "samplingfrequency", "samplingfreq", "fs")
+_RATE = ["samplerate", "samplingrate", "samprate", "samplingfrequency", "samplingfreq", "fs"]
+_RATE += ["samplespersecond"]
 _FREQUENCY = ["centerfrequency", "centrefrequency", "centerfreq", "centrefreq", "fc"]
 _FREQUENCY += ["carrierfrequency", "frequency"]
 
@@ -30,6 +32,10 @@ def _mentions(name: str, vocabulary: set[str]) -> bool:
 
 def means_sensor(name: str) -> bool:
     return _mentions(name, _SENSOR)
+
+
+def means_panel_side(name: str) -> bool:
+    return _mentions(name, _PANEL_SIDE | _SENSOR)
 
 
 def means_time(name: str) -> bool:
@@ -75,6 +81,14 @@ def iq_pairs(names: Sequence[str]) -> list[tuple[int, int]]:
     )
 
 
+def are_siblings(name: str, other: str) -> bool:
+    """Whether names differ only in their numbers, as x1 and x2 do, or are each one letter."""
+    if len(name) == len(other) == 1 and (name + other).isalpha():
+        return name.isupper() == other.isupper()
+    shape, other_shape = (re.sub(r"[0-9]+", "0", each) for each in (name, other))
+    return "0" in shape and shape == other_shape
+
+
 def numbered_order(names: Sequence[str]) -> list[int]:
     """The names' places: by number if they differ only in one, as ch2 and ch10 do."""
     split = [re.split(r"([0-9]{1,9})", name) for name in names]
@@ -89,6 +103,9 @@ def rate_and_frequency(scalars: Mapping[str, Any]) -> dict[str, Any]:
         "".join(words(re.split(r"[./]", name)[-1])).removesuffix("hz"): hertz(value)
         for name, value in scalars.items()
     }
+    numerator, denominator = known.get("sampleratenumerator"), known.get("sampleratedenominator")
+    if numerator and denominator:  # Digital RF keeps its rate exact.
+        known["samplerate"] = numerator / denominator
     return {
         "sample_rate": next((known[name] for name in _RATE if known.get(name)), None),
         "frequency": next((known[name] for name in _FREQUENCY if known.get(name)), None),

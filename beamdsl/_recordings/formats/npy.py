@@ -8,7 +8,9 @@ from numpy.lib import format as npy
 
 from beamdsl._errors import InputError
 from beamdsl._recordings.formats.binary import Region, zip_member
-from beamdsl._recordings.formats.variables import Variable, holds_numbers, oriented, samples_among
+from beamdsl._recordings.formats.contents import samples_among
+from beamdsl._recordings.formats.orientation import oriented
+from beamdsl._recordings.formats.variable import Variable, holds_numbers
 from beamdsl._recordings.request import Request
 from beamdsl._recordings.stream import Stream
 

@@ -1,7 +1,7 @@
 """Headerless I/Q, as GNU Radio, USRP and RTL-SDR tools write it."""
 
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -24,70 +24,59 @@ _ADVICE = f"Give the sample type with {option('format')}: cf32, cf64, ci16, ci8 
 
 
 def open_raw(path: Path, request: Request, type_name: str) -> Stream:
-    whole = Region.whole(path, request.open(path))
-    return _stream(whole, type_name, request, telltales.once(_check))
+    return _Reader(type_name, request).stream(Region.whole(path, request.open(path)))
 
 
 def pipe_raw(read: Read, name: str, request: Request, type_name: str) -> Iterator[Stream]:
     """Consecutive pieces of what a pipe carries, each of one block."""
-    check = telltales.once(_check)
-    size = _sample_type(type_name).size * (request.interleaved or 1) * (request.block or 1)
-    size *= 2 if request.iq == "time" else 1
+    reader = _Reader(type_name, request)
+    size = reader.step * (request.block or 1) * (2 if request.iq == "time" else 1)
+    cut = f"{name} ends inside a sample: it was cut off, or its type or channel count is wrong."
     while data := read(size):
-        piece = _stream(Region.whole(name, io.BytesIO(data)), type_name, request, check)
-        if piece.cut_short:
-            piece = replace(
-                piece,
-                cut_short=f"{name} ends inside a sample: it was cut off, or its sample type or "
-                "channel count is wrong.",
-            )
-        yield piece
+        piece = reader.stream(Region.whole(name, io.BytesIO(data)))
+        yield replace(piece, cut_short=cut) if piece.cut_short else piece
 
 
-def _sample_type(type_name: str) -> SampleType:
-    kind = SampleType.named(type_name)
-    assert kind is not None
-    return kind
+class _Reader:
+    """Nothing in raw I/Q names its type, so the first numbers that are read are checked."""
 
+    def __init__(self, type_name: str, request: Request) -> None:
+        kind = SampleType.named(type_name)
+        assert kind is not None
+        self.type_name, self.kind, self.start = type_name, kind, request.start
+        self.channels = request.interleaved or 1
+        self.step = self.channels * kind.size
+        self.is_checked = False
 
-def _stream(region: Region, type_name: str, request: Request, check: Callable[..., None]) -> Stream:
-    stream = interleaved(region, _sample_type(type_name), request.interleaved or 1)
+    def stream(self, region: Region) -> Stream:
+        stream = interleaved(region, self.kind, self.channels)
 
-    def read(channels: list[int], start: int, stop: int) -> Values:
-        values = stream.read(channels, start, stop)
-        check(region, type_name, stream, channels, start, values, request)
-        return values
+        def read(channels: list[int], start: int, stop: int) -> Values:
+            values = stream.read(channels, start, stop)
+            if not self.is_checked:
+                self.is_checked = True
+                first = values[:, : _PROBE_BYTES // self.step + 1]
+                data = region.read(start * self.step, first.shape[1] * self.step)
+                self._check_type(data, values, f"{region.name} does not look like {self.type_name}")
+                if np.isnan(first[:, 0]).any() and np.isnan(first).mean() > _MOST_WILD:
+                    blocks = self._ahead(stream, channels, start)
+                    raise InputError(
+                        telltales.describe_leading_nans(region.name, blocks, channels, self.start)
+                    )
+            return values
 
-    return replace(stream, read=read)
+        return replace(stream, read=read)
 
+    def _ahead(self, stream: Stream, channels: list[int], start: int) -> Iterator[Values]:
+        stop = min(stream.length, start + _MOST_SEARCHED_FOR_NUMBERS // self.channels)
+        for first in range(start, stop, _SEARCH_STEP):
+            yield stream.read(channels, first, min(first + _SEARCH_STEP, stop))
 
-def _check(
-    region: Region,
-    type_name: str,
-    stream: Stream,
-    channels: list[int],
-    start: int,
-    values: Values,
-    request: Request,
-) -> None:
-    """Nothing in raw I/Q names its type, but the wrong type gives telltale numbers."""
-    kind, doubt = _sample_type(type_name), f"{region.name} does not look like {type_name}"
-    step = stream.channels * kind.size
-    probed = min(values.shape[1], _PROBE_BYTES // step + 1)
-    data = region.read(start * step, probed * step)
-    if kind.component.kind != "f":
-        _check_integers(data, values, kind, doubt)
-    elif telltales.share_of_wild_floats(data, kind.component) > _MOST_WILD:
-        raise InputError(f"{doubt}: many values are huge or vanishingly small. {_ADVICE}")
-    elif np.isnan(values[:, 0]).any() and np.isnan(values[:, :probed]).mean() > _MOST_WILD:
-        stop = min(stream.length, start + _MOST_SEARCHED_FOR_NUMBERS // stream.channels)
-        blocks = (
-            stream.read(channels, first, min(first + _SEARCH_STEP, stop))
-            for first in range(start, stop, _SEARCH_STEP)
-        )
-        raise InputError(
-            telltales.describe_leading_nans(region.name, blocks, channels, request.start)
-        )
+    def _check_type(self, data: bytes, values: Values, doubt: str) -> None:
+        if self.kind.component.kind != "f":
+            _check_integers(data, values, self.kind, doubt)
+        elif telltales.share_of_wild_floats(data, self.kind.component) > _MOST_WILD:
+            raise InputError(f"{doubt}: many values are huge or vanishingly small. {_ADVICE}")
 
 
 def _check_integers(data: bytes, values: Values, kind: SampleType, doubt: str) -> None:

@@ -1,30 +1,26 @@
-"""SigMF recordings, collections and archives.
+"""Find the files of SigMF recordings, collections and archives.
 
-The `sigmf` package supplies the metadata model. The samples are read here, because it reads one
-recording from an archive of several, and unpacks a compressed archive whole.
+Archives are read here, because the `sigmf` package reads one recording from an archive of
+several, and unpacks a compressed archive whole.
 """
 
-import hashlib
 import json
 import posixpath
 import tarfile
 import zipfile
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from sigmf import SigMFFile
-
-from beamdsl._checks import whole_number
-from beamdsl._errors import InputError, warn
-from beamdsl._recordings.formats.binary import Region, SampleType, interleaved, zip_member
+from beamdsl._errors import InputError
+from beamdsl._recordings.formats.binary import Region, zip_member
+from beamdsl._recordings.formats.sigmf_metadata import described_samples, warn_of_needed_extensions
 from beamdsl._recordings.request import Request, option
-from beamdsl._recordings.stream import Stream, Values, end_to_end, hertz, side_by_side
+from beamdsl._recordings.stream import Stream, side_by_side
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 _MOST_METADATA_BYTES = 1 << 28
-_HASH_BLOCK = 1 << 23
 
 # Gives the bytes of a file that lies beside the metadata, on disk or in an archive.
 _Finder = Callable[[str], Region]
@@ -105,6 +101,7 @@ def _metadata(region: Region, section: str) -> dict[str, Any]:
         raise InputError(f"{region.name} is not SigMF metadata: bad JSON ({error}).") from None
     if not isinstance(metadata, dict) or not isinstance(metadata.get(section), dict):
         raise InputError(f"{region.name} is not SigMF metadata: it has no {section!r} object.")
+    warn_of_needed_extensions(metadata[section], region.name)
     return metadata
 
 
@@ -119,94 +116,11 @@ def _collection(name: str, find: _Finder, request: Request) -> Stream:
     return side_by_side([_recording(stem, find, request) for stem in stems], names)
 
 
-@dataclass(frozen=True)
-class _Capture:
-    first: int
-    header_bytes: int
-    frequency: float | None
-
-
 def _recording(stem: str, find: _Finder, request: Request) -> Stream:
     region = find(stem + META)
-    metadata = SigMFFile(metadata=_metadata(region, "global"))
-    fields = metadata.get_global_info()
-
-    def number(owner: dict[str, Any], key: str, least: int = 0) -> int:
-        return whole_number(f"{key} in {region.name}", owner.get(key, least), at_least=least)
-
-    kind = SampleType.named(str(fields.get("core:datatype")))
-    if kind is None:
-        raise InputError(
-            f"{region.name} gives the core:datatype {fields.get('core:datatype')!r}, which is not "
-            "a SigMF type such as cf32_le or ci16_le."
-        )
-    if dataset := fields.get("core:dataset"):
+    metadata = _metadata(region, "global")
+    if dataset := metadata["global"].get("core:dataset"):
         data = find(posixpath.join(posixpath.dirname(stem), Path(dataset).name))
     else:
         data = find(stem + DATA)
-    starts = [number(capture, "core:sample_start") for capture in metadata.get_captures()]
-    # Sample numbers should count from core:offset, but some writers count from zero.
-    origin = min([number(fields, "core:offset"), *starts])
-    captures = [
-        _Capture(start - origin, number(c, "core:header_bytes"), hertz(c.get("core:frequency")))
-        for start, c in zip(starts, metadata.get_captures(), strict=True)
-    ]
-    samples = data.part(0, max(data.size - number(fields, "core:trailing_bytes"), 0))
-    stream = _without_headers(samples, kind, number(fields, "core:num_channels", 1), captures)
-
-    def read(channels: list[int], start: int, stop: int) -> Values:
-        if fields.get("core:sha512") and not (request.count or request.block or start):
-            _verify(data, str(fields["core:sha512"]))
-        return stream.read(channels, start, stop)
-
-    return replace(
-        stream,
-        read=read,
-        layout=f"{fields['core:datatype']}, {stream.layout}",
-        sample_rate=hertz(fields.get("core:sample_rate")),
-        frequency=_frequency(captures, request, region.name),
-    )
-
-
-def _without_headers(
-    data: Region, kind: SampleType, channels: int, captures: list[_Capture]
-) -> Stream:
-    parts = []
-    offset = first = 0
-    for capture in captures:
-        size = (capture.first - first) * channels * kind.size
-        if size < 0 or offset + size + capture.header_bytes > data.size:
-            raise InputError(
-                f"{data.name} is truncated, or its metadata is wrong: the capture at sample "
-                f"{capture.first:,} is past its end or out of order."
-            )
-        if capture.header_bytes:
-            parts.append(interleaved(data.part(offset, size), kind, channels))
-            offset, first = offset + size + capture.header_bytes, capture.first
-    last = interleaved(data.part(offset, data.size - offset), kind, channels)
-    return replace(end_to_end([*parts, last]), cut_short=last.cut_short)
-
-
-def _frequency(captures: list[_Capture], request: Request, name: str) -> float | None:
-    tuned = [c for c in captures if c.frequency and (not request.stop or c.first < request.stop)]
-    used = [c for c in tuned if c.first <= request.start][-1:]
-    used += [c for c in tuned if c.first > request.start]
-    for capture in used:
-        if capture.frequency != used[0].frequency:
-            warn(
-                f"The receiver was retuned at sample {capture.first:,} of {name}. Choose one "
-                "capture with start= and count= (--start, --count)."
-            )
-            break
-    return used[0].frequency if used else None
-
-
-def _verify(data: Region, expected: str) -> None:
-    digest = hashlib.sha512()
-    for offset in range(0, data.size, _HASH_BLOCK):
-        digest.update(data.read(offset, min(_HASH_BLOCK, data.size - offset)))
-    if digest.hexdigest() != expected.lower():
-        raise InputError(
-            f"{data.name} is truncated or changed: it does not match its core:sha512. Copy it "
-            f"again, or read part of it unchecked with {option('count')}."
-        )
+    return described_samples(metadata, region.name, data, request)

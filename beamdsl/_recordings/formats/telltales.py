@@ -1,6 +1,6 @@
 """Signs in the numbers themselves that a file holds another type than its name or header says."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -34,7 +34,7 @@ def are_halves_of_words(values: Values) -> bool:
     return bool(low.max() < 2 * low.min() and high.max() > 4 * high.min())
 
 
-def are_signs_lost(values: Values, bits: int) -> bool:
+def _are_signs_lost(values: Values, bits: int) -> bool:
     """Whether centred integers crowd both ends of their range, as signed ones read as unsigned do.
 
     The two ends themselves are left out, because clipping and fill put values there too.
@@ -50,25 +50,22 @@ def are_signs_lost(values: Values, bits: int) -> bool:
 
 def watched_for_lost_signs(stream: Stream, bits: int, doubt: str, advice: str) -> Stream:
     """The stream, with a warning if the first integers that are read from it have lost signs."""
-    look = once(lambda values: warn_if_signs_lost(values, bits, doubt, advice))
+    is_checked = False
 
     def read(channels: list[int], start: int, stop: int) -> Values:
+        nonlocal is_checked
         values = stream.read(channels, start, stop)
-        look(values)
+        if not is_checked:
+            is_checked = True
+            warn_if_signs_lost(values, bits, doubt, advice)
         return values
 
     return replace(stream, read=read)
 
 
 def warn_if_signs_lost(values: Values, bits: int, doubt: str, advice: str) -> None:
-    if are_signs_lost(values, bits):
+    if _are_signs_lost(values, bits):
         warn(f"{doubt}: most values are near full scale, as when signs are lost. {advice}")
-
-
-def once(check: Callable[..., None]) -> Callable[..., None]:
-    """A check that runs on the first block of a recording, and not on the others."""
-    waiting = [check]
-    return lambda *arguments: waiting.pop()(*arguments) if waiting else None
 
 
 def describe_leading_nans(
@@ -79,7 +76,7 @@ def describe_leading_nans(
     for block in blocks:
         is_nan = np.isnan(block)
         always &= is_nan.all(axis=1)
-        is_spoilt = is_nan.any(axis=0)
+        is_spoilt: Values = np.logical_or.reduce(is_nan)
         if not is_spoilt.all():
             skipped = int(is_spoilt.argmin())
             first += skipped

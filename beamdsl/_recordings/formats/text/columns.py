@@ -1,5 +1,6 @@
 """Decide which columns of a table are channels, and which only count rows or tell the time."""
 
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,12 +11,22 @@ from beamdsl._recordings.formats import names
 from beamdsl._recordings.formats.text import spelling
 
 _POLAR = {"phase", "angle", "arg", "mag", "magnitude", "abs"}
+# A counter's steps are equal, but for the rounding of a printed time. Three steps show that.
+_STEP_TOLERANCE, _FEWEST_EVEN_VALUES = 0.01, 4
+_FEWEST_RISES = 16  # Noise keeps rising this long by chance once in 17 factorial times.
 
 
 def channel_columns(
-    labels: Sequence[str], columns: Sequence[Sequence[str]], decimal: str, path: Path
+    labels: Sequence[str],
+    columns: Sequence[Sequence[str]],
+    decimal: str,
+    path: Path,
+    noun: str = "column",
 ) -> list[tuple[int, ...]]:
-    """For each channel, the place of its one column, or the places of its I and Q columns."""
+    """For each channel, the place of its one column, or the places of its I and Q columns.
+
+    A channel whose columns have no numbers has no places, so that the others keep their numbers.
+    """
     numeric = [p for p, column in enumerate(columns) if any(map(spelling.is_number, column))]
     complexes = [p for p in numeric if any(map(spelling.is_complex, columns[p]))]
     # A counter that was stacked with the samples is written as they are: 0+0i, 1+0i, ...
@@ -56,8 +67,38 @@ def channel_columns(
     channels = sorted([*pairs, *((place,) for place in singles)])
     if not channels:
         raise InputError(f"{path} has only an index or time column, and no samples.")
-    _warn_of_unused(labels, columns, channels, rest, path)
-    return [channels[at] for at in names.numbered_order([labels[c[0]] for c in channels])]
+    lost: list[tuple[int, ...]] = [pair for pair in pairs if not set(pair) <= set(numeric)]
+    if len(lost) == len(channels):
+        raise InputError(f"{path} has no numbers in its I and Q {noun}s.")
+    if not pairs:
+        lost = [(place,) for place in _lost_sensors(labels, columns, singles, not complexes)]
+    channels = sorted({*channels, *lost})
+    channels = [channels[at] for at in names.numbered_order([labels[c[0]] for c in channels])]
+    _warn_of_unused(labels, columns, channels, lost, rest, f"{path}: {noun}")
+    return [() if channel in lost else channel for channel in channels]
+
+
+def _lost_sensors(
+    labels: Sequence[str], columns: Sequence[Sequence[str]], used: list[int], are_real: bool
+) -> list[int]:
+    """The columns that stand for a sensor but have no numbers, rather than notes or spacing."""
+    first, last = min(used), max(used)
+    gaps = [place for place in range(first, last) if not any(columns[place])]
+    if not any(labels[place] for place in used):
+        groups = itertools.groupby(range(first, last + 1), gaps.__contains__)
+        lengths = [len(list(group)) for _, group in groups]
+        are_regular = len(set(lengths[::2])) == len(set(lengths[1::2])) == 1 and len(lengths) > 3
+        spoil_pairs = are_real and (len(used) + len(gaps)) % 2
+        return [] if are_regular or spoil_pairs else gaps
+    model = labels[last]
+    are_alike = all(names.are_siblings(labels[place], model) for place in used)
+    return [
+        place
+        for place, label in enumerate(labels)
+        if not any(map(spelling.is_number, columns[place]))
+        and not names.means_index(label)
+        and (names.are_siblings(label, model) if are_alike else label and place in gaps)
+    ]
 
 
 def _values(column: Sequence[str], decimal: str) -> np.ndarray:
@@ -81,8 +122,10 @@ def _counts(values: np.ndarray, before_the_samples: bool, among_slow: bool = Fal
     steps = np.diff(values)
     if not steps.size or not (steps >= 0).all() or not steps.any():
         return False
-    is_even = len(values) >= 4 and np.allclose(steps, steps[0], rtol=0.01, atol=0)
-    keeps_rising = int(np.count_nonzero(steps)) >= 16 and not among_slow
+    is_even = len(values) >= _FEWEST_EVEN_VALUES and np.allclose(
+        steps, steps[0], _STEP_TOLERANCE, 0
+    )
+    keeps_rising = int(np.count_nonzero(steps)) >= _FEWEST_RISES and not among_slow
     return before_the_samples or is_even or keeps_rising
 
 
@@ -90,18 +133,26 @@ def _warn_of_unused(
     labels: Sequence[str],
     columns: Sequence[Sequence[str]],
     channels: list[tuple[int, ...]],
+    lost: Sequence[tuple[int, ...]],
     unexplained: list[int],
-    path: Path,
+    where: str,
 ) -> None:
     """Name the columns that are left out but might have been meant as samples."""
     used = {place for channel in channels for place in channel}
+    first, last = min(used), max(used)
+    blamed = {min(channel, key=lambda place: any(columns[place])) for channel in lost}
     for place, (label, column) in enumerate(zip(labels, columns, strict=True)):
-        is_blank_gap = not label and not any(column)
-        is_among_samples = min(used) < place < max(used) and not is_blank_gap
-        is_lost_channel = names.means_sensor(label) and any(map(str.isdigit, label))
+        is_among_samples = first < place < last and (label or any(column))
+        is_numbered_sensor = names.means_sensor(label) and any(map(str.isdigit, label))
         is_unnamed = place in unexplained and not label
-        if place not in used and (is_among_samples or is_lost_channel or is_unnamed):
+        is_lost = place in blamed
+        if is_lost or (
+            place not in used and (is_among_samples or is_numbered_sensor or is_unnamed)
+        ):
+            cause = (
+                f"{column[0]!r} is not a sample like the others" if any(column) else "it is empty"
+            )
             warn(
-                f"{path}: column {repr(label) if label else place + 1} is left out, because "
-                f"{column[0]!r} is not a sample like the others."
+                f"{where} {repr(label) if label else place + 1} is left out, because {cause}."
+                + (" The other channels keep their numbers." if is_lost else "")
             )

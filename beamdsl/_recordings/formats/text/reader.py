@@ -3,6 +3,7 @@
 import itertools
 import re
 import reprlib
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,11 +12,12 @@ import numpy as np
 
 from beamdsl._errors import InputError, warn
 from beamdsl._recordings.formats import names
+from beamdsl._recordings.formats.orientation import oriented, sensors_are, side_by_shape
 from beamdsl._recordings.formats.text import spelling
 from beamdsl._recordings.formats.text.columns import channel_columns
 from beamdsl._recordings.formats.text.groups import channel_key, rows_by_channel
 from beamdsl._recordings.formats.text.table import Row, Table
-from beamdsl._recordings.formats.variables import Variable, oriented, sensors_are, side_by_shape
+from beamdsl._recordings.formats.variable import Variable
 from beamdsl._recordings.request import Request, option
 from beamdsl._recordings.stream import Stream, Values, combine, paired, side_by_side
 
@@ -27,10 +29,14 @@ def open_text(path: Path, request: Request) -> Stream:
     table = Table(path)
     # Counting past the last sample wanted is needed only to see which axis is shorter.
     enough = None if request.stop is None else max(2 * request.stop, table.width + 1)
-    length = sum(1 for _ in itertools.islice(table.lines(), enough))
-    if not length:
+    last = deque(enumerate(itertools.islice(table.lines(), enough), 1), maxlen=1)
+    if not last:
         raise InputError(f"{path} has no rows of samples.")
+    length, last_line = last[0]
     probe = _probe(table, length)
+    cells = zip(spelling.split(last_line[1], table.separator), _columns(probe), strict=False)
+    if any(spelling.is_number(late) and not any(early) for late, early in cells):
+        probe.append(table.row(*last_line))  # A column that fills later is not an empty one.
     decimal = _decimal_mark(table, probe)
     has_pairs = bool(names.iq_pairs(table.names))
     is_labelled = has_pairs or sum(map(names.means_sensor, table.names)) > 1
@@ -76,17 +82,16 @@ def _decimal_mark(table: Table, probe: list[Row]) -> str:
     if table.separator == "," and not any("." in cell for cells in columns for cell in cells):
         for row in probe:
             for cell in row.cells[1:]:
-                if re.fullmatch(r"0[0-9]+|[0-9]+[+-][0-9]+", cell):
+                if re.fullmatch(r"0[0-9]+|[0-9]+[+-](?:[ij]-?)?[0-9]+", cell):
                     raise InputError(
                         f"{table.path}, line {row.line}: {cell!r} suggests that commas both "
                         "separate values and mark decimals. Separate them by semicolons."
                     )
     try:
         return spelling.decimal_mark(columns, table.separator)
-    except ValueError as error:
-        cell = str(error)
-        line = next(row.line for row in probe if cell in row.cells)
-        raise _thousands_or_decimal(cell, line, table.path) from None
+    except spelling.MaybeThousands as error:
+        line = next(row.line for row in probe if error.cell in row.cells)
+        raise _thousands_or_decimal(error.cell, line, table.path) from None
 
 
 def _thousands_or_decimal(cell: str, line: int, path: Path) -> InputError:
@@ -99,11 +104,11 @@ def _thousands_or_decimal(cell: str, line: int, path: Path) -> InputError:
 def _parse(cell: str, line: int, decimal: str, path: Path) -> complex:
     try:
         return spelling.number(cell, decimal)
+    except spelling.MaybeThousands:
+        raise _thousands_or_decimal(cell, line, path) from None
     except ValueError:
         problem = f"{reprlib.repr(cell)} is not a number" if cell else "a value is missing"
         if spelling.is_number(cell):
-            if not decimal:
-                raise _thousands_or_decimal(cell, line, path) from None
             problem += f" with the decimal mark {decimal!r} that the other values have"
         raise InputError(f"{path}, line {line}: {problem}. Mend or remove that row.") from None
 
@@ -121,7 +126,11 @@ def _samples(
 
 
 def _is_real(channels: Sequence[tuple[int, ...]], columns: Sequence[Sequence[str]]) -> bool:
-    return not any(c[1:] or any(map(spelling.is_complex, columns[c[0]])) for c in channels)
+    return not any(c[1:] or any(map(spelling.is_complex, columns[c[0]])) for c in channels if c)
+
+
+def _absent(channels: Sequence[tuple[int, ...]]) -> frozenset[int]:
+    return frozenset(number for number, channel in enumerate(channels) if not channel)
 
 
 def _real_if(is_real: bool, values: Values) -> Values:
@@ -144,8 +153,8 @@ def _sensors_in_columns(
         rows = (table.row(*line) for line in itertools.islice(lines, stop - start))
         return _real_if(is_real, _samples(rows, [channels[c] for c in chosen], decimal, table.path))
 
-    stream = Stream(len(channels), length, read, sensors_are(1, reason))
-    is_named = any(names.means_sensor(table.names[channel[0]]) for channel in channels)
+    stream = Stream(len(channels), length, read, sensors_are(1, reason), absent=_absent(channels))
+    is_named = any(names.means_sensor(table.names[channel[0]]) for channel in channels if channel)
     if not is_real or is_named or request.iq or len(channels) % 2:
         return stream
     warn(
@@ -165,18 +174,24 @@ def _sensors_in_rows(table: Table, decimal: str) -> Stream:
     counts = any(firsts == [str(n + first) for n in range(len(rows))] for first in (0, 1))
     has_labels = (counts and len(rows) > 1) or not any(map(spelling.is_number, firsts))
     has_labels = has_labels or not spelling.is_number(firsts[-1])
-    labels = firsts if has_labels else [""] * len(rows)
+    gaps = [
+        Row(n, [""] * table.width) for n in table.empty_rows if rows[0].line < n < rows[-1].line
+    ]
+    rows = sorted(rows + gaps)
+    labels = [row.cells[0] if has_labels else "" for row in rows]
     cells = [row.cells[has_labels:] for row in rows]
     probe = [row[:_PROBE_ROWS] for row in cells]
-    channels = channel_columns(labels, probe, decimal, table.path)
+    channels = channel_columns(labels, probe, decimal, table.path, "row")
 
     def values(place: int) -> Values:
         return np.array([_parse(c, rows[place].line, decimal, table.path) for c in cells[place]])
 
-    samples = [
-        combine(values(c[0]).real, values(c[1]).real) if c[1:] else values(c[0]) for c in channels
-    ]
-    return _whole(_real_if(_is_real(channels, probe), np.array(samples, complex)), table.path)
+    samples = np.zeros((len(channels), len(cells[0])), complex)
+    for row, c in zip(samples, channels, strict=True):
+        if c:
+            row[:] = combine(values(c[0]).real, values(c[1]).real) if c[1:] else values(c[0])
+    stream = _whole(_real_if(_is_real(channels, probe), samples), table.path)
+    return replace(stream, absent=_absent(channels))
 
 
 def _one_row_for_each_value(table: Table, key: int, decimal: str) -> Stream:
@@ -185,7 +200,7 @@ def _one_row_for_each_value(table: Table, key: int, decimal: str) -> Stream:
         del row.cells[key]
     columns = _columns(next(iter(groups.values()))[:_PROBE_ROWS])
     labels = table.names[:key] + table.names[key + 1 :]
-    channels = channel_columns(labels, columns, decimal, table.path)
+    channels = list(filter(None, channel_columns(labels, columns, decimal, table.path)))
     is_real = _is_real(channels, columns)
     streams = [
         _whole(_real_if(is_real, _samples(rows, channels, decimal, table.path)), table.path)

@@ -13,7 +13,12 @@ _BOMS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_SEPARATORS = ("\t", ";", "|", ",", " ")
+_SEPARATORS = ("\t", ";", "|", ",", " ")  # The likelier of two that fit equally comes first.
+# A separator fits if it makes numbers of this share of the text that the best one does.
+_NEARLY_AS_GOOD = 0.8
+# Of random bytes, under a third are digits, letters or a table's marks. Of a table, nearly all.
+_LEAST_PLAIN_SHARE = 0.6
+_LONGEST_NUMBER = 200  # Characters. It bounds the time that the patterns can take.
 # Typographic minus signs; stray byte-order marks, zero-width spaces and end-of-file marks.
 PLAIN = str.maketrans("−–", "--", "\ufeff\u200b\x1a")
 
@@ -24,13 +29,27 @@ _NUMBER = re.compile(
     rf"(?:(?P<sign>(?(real) *(?:\+ *-|[+-]) *|[+-]?))(?P<imag>{_UNSIGNED})? ?\*?(?P<unit>[ij]))?",
     re.IGNORECASE,
 )
+# 0.1+j0.2, and the 0.1+j-0.2 of a careless format string. I0 and j1 are the names of columns.
+_UNIT_FIRST = re.compile(
+    rf"\(?(?:(?P<real>[+-]?{_UNSIGNED})? *(?P<sign>[+-]) *|(?=(?-i:j)[0-9]+[.,]))"
+    rf"(?:1?[ij] ?\*|[ij]) ?\(?(?P<own_sign>[+-]?)(?P<imag>{_UNSIGNED})\)*",
+    re.IGNORECASE,
+)
 _BRACKETED_PAIR = re.compile(r"\( *([+-]?[0-9.][0-9.eE+-]*) *, *\+?(-?[0-9.][0-9.eE+-]*) *\)")
-_SPACED_SIGN = re.compile(r"(?<=[0-9.]) +([+-])(?: +|(?=[0-9.,eE+-]+[ij](?:\s|$)))")
+_SPACED_SIGN = re.compile(r"(?<=[0-9.]) +([+-])(?: +|(?=[0-9.,eE+-]+[ij](?:\s|$)|[ij][0-9.*(-]))")
 _GROUPED = {
     ".": re.compile(r"[1-9][0-9]{0,2}(?:[, '’][0-9]{3})+(?:\.[0-9]*)?"),
     ",": re.compile(r"[1-9][0-9]{0,2}(?:[. '’][0-9]{3})+(?:,[0-9]*)?"),
 }
 _MARK_OR_GROUP = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+
+
+class MaybeThousands(ValueError):
+    """A cell such as 1,234 could be a decimal or a number of thousands."""
+
+    def __init__(self, cell: str) -> None:
+        super().__init__(cell)
+        self.cell = cell
 
 
 def encoding_of(head: bytes) -> str:
@@ -48,7 +67,7 @@ def looks_like_text(head: bytes) -> bool:
     if re.search(r"[\x00-\x08\x0e-\x19]", text):
         return False
     # Quiet 8-bit I/Q has no control characters either, but it has few digits or letters.
-    return len(re.findall(r'[0-9A-Za-z\s,;|."()+-]', text)) > 0.6 * len(text)
+    return len(re.findall(r'[0-9A-Za-z\s,;|."()+-]', text)) > _LEAST_PLAIN_SHARE * len(text)
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -69,7 +88,12 @@ def split(line: str, separator: str) -> list[str]:
 def _match(cell: str) -> re.Match[str] | None:
     if cell.startswith("(") and cell.endswith(("j)", "i)")):
         cell = cell[1:-1].strip()
-    match = _NUMBER.fullmatch(cell) if len(cell) < 200 else None
+    if len(cell) > _LONGEST_NUMBER:
+        return None
+    match = _NUMBER.fullmatch(cell)
+    if not match and (other := _UNIT_FIRST.fullmatch(cell)):
+        sign = "-" if (other["sign"] == "-") != (other["own_sign"] == "-") else "+"
+        match = _NUMBER.fullmatch(f"{other['real'] or ''}{sign}{other['imag']}j")
     # A bare "I" is a column's name.
     return match if match and (match["real"] or match["imag"]) else None
 
@@ -95,7 +119,7 @@ def number(cell: str, decimal: str) -> complex:
     """The value of a cell, or a ValueError."""
     if not decimal:
         if _MARK_OR_GROUP.fullmatch(cell):
-            raise ValueError(cell)
+            raise MaybeThousands(cell)
         decimal = "," if "," in cell else "."
     if decimal == "." and "_" not in cell:
         try:  # Python reads the usual spellings several times faster than the pattern does.
@@ -125,15 +149,12 @@ def separator_of(lines: Sequence[str]) -> str:
         splits[separator] = sum(
             len(split(line, separator)) > 1 for line, row in zip(sample, rows, strict=True) if row
         )
-    close = [s for s in _SEPARATORS if scores[s] >= 0.8 * max(scores.values())]
+    close = [s for s in _SEPARATORS if scores[s] >= _NEARLY_AS_GOOD * max(scores.values())]
     return next((s for s in close if splits[s] > max(splits[c] for c in close) / 2), close[0])
 
 
 def decimal_mark(columns: Iterable[Sequence[str]], separator: str) -> str:
-    """The point, the comma, or "" if nothing tells yet.
-
-    Raises a ValueError with the cell if thousands may be meant.
-    """
+    """The point, the comma, or "" if nothing tells yet. It may raise `MaybeThousands`."""
     votes: Counter[str] = Counter()
     unsure = doubtful = None
     for column in columns:
@@ -150,7 +171,7 @@ def decimal_mark(columns: Iterable[Sequence[str]], separator: str) -> str:
     if votes:
         return votes.most_common(1)[0][0]
     if doubtful and ("," in doubtful or separator == ";"):
-        raise ValueError(doubtful)
+        raise MaybeThousands(doubtful)
     if unsure is None and separator == ";":
         return ""
     return "," if unsure and "," in unsure else "."

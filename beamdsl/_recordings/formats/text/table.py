@@ -35,6 +35,7 @@ class Table:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.empty_rows: set[int] = set()  # The early lines that have only separators.
         head, size = [], 0
         for number, line in itertools.islice(self._lines(), HEAD_LINES):
             head.append((number, line))
@@ -46,6 +47,9 @@ class Table:
         rows = [Row(number, spelling.split(line, self.separator)) for number, line in body]
         first = self._first_row(rows)
         self.first_line, self.width = first.line, _filled_width(first.cells)
+        if _filled_width(first.cells) == 1 and not is_number(first.cells[0]):  # An empty sensor.
+            self.width = max(_filled_width(row.cells) for row in rows if row.line >= first.line)
+        self.first_label = first.cells[0]
         self.preamble = [line for number, line in head if number < first.line]
         self.names = self._header(first)
 
@@ -59,6 +63,8 @@ class Table:
                         line = unicodedata.normalize("NFKC", line).translate(spelling.PLAIN)
                     if line.strip(' \t\n,;|"'):
                         yield number, line.rstrip("\n")
+                    elif number < HEAD_LINES and line.strip(" \n"):
+                        self.empty_rows.add(number)
 
     def _first_row(self, rows: list[Row]) -> Row:
         counts = [sum(map(is_number, row.cells[:500])) for row in rows]
@@ -79,7 +85,10 @@ class Table:
         ]
         # A row with gaps just above the table is damaged data, and must not pass for a title.
         place = rows.index(table[0])
-        while place and _is_partial_row(rows[place - 1].cells, width):
+        while place and (
+            _is_partial_row(rows[place - 1].cells, width)
+            or _is_empty_sensor(rows[place - 1].cells, table[0].cells[0], width)
+        ):
             place -= 1
         if len(table) > 1 and _numbers_the_columns(rows[place].cells, table[1].cells):
             return table[1]
@@ -143,6 +152,8 @@ class Table:
         if _SUMMARY.match(start):
             return True
         cells = spelling.split(line, self.separator)
+        if _is_empty_sensor(cells, self.first_label, self.width):
+            return False
         count = sum(map(is_number, cells))
         return count == 0 or (count < self.width / 2 and _filled_width(cells) != self.width)
 
@@ -165,6 +176,12 @@ def _is_partial_row(cells: list[str], width: int) -> bool:
     has_fraction = any(is_number(cell) and not cell.isdigit() for cell in filled)
     is_setting = len(filled) <= 3 and not all(map(is_number, filled[:1]))
     return has_fraction and not is_setting and len(cells) >= width
+
+
+def _is_empty_sensor(cells: list[str], other_label: str, width: int) -> bool:
+    """Whether a row is like "ant2,,,", where the other rows have labels like "ant1"."""
+    is_label = not is_number(cells[0]) and names.are_siblings(cells[0], other_label)
+    return is_label and len(cells) >= width > 1 and not any(cells[1:])
 
 
 def _numbers_the_columns(cells: list[str], below: list[str]) -> bool:
