@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from beamdsl._arrays import SensorArray
 from beamdsl._checks import Complex, Real, whole_number
 from beamdsl._errors import InputError, warn
-from beamdsl._methods.blind.bounded import constrained
+from beamdsl._methods.blind.candidate import Candidate
 from beamdsl._methods.blind.direction import fitted_signatures, locate
-from beamdsl._methods.blind.model import BlindModel, blind, no_source, whitened
-from beamdsl._methods.blind.sources import Extracted, constant_sources, each_source
+from beamdsl._methods.blind.doubts import no_source
+from beamdsl._methods.blind.model import BlindModel, blind, outcome_for
+from beamdsl._methods.blind.search import search, sources_among
 from beamdsl._model.lowering import lower
-from beamdsl._model.solution import Solution, make_solution
+from beamdsl._model.solution import Solution
 from beamdsl._model.verdicts import status_doubts
 from beamdsl._program.program import Program, squared_norms
 from beamdsl._runtime.threads import one_blas_thread
@@ -49,18 +50,18 @@ class SeparatedSource(Solution):
         return lines + super()._lines()
 
 
-def _wanted(program: Program, count: int | None, settings: Settings) -> list[Extracted]:
-    outputs, again = itertools.tee(each_source(program.samples, whitened(program), settings))
-    found = list(itertools.islice(constant_sources(outputs), count))
+def _wanted(program: Program, count: int | None, settings: Settings) -> list[Candidate]:
+    outputs, again = itertools.tee(search(program, settings))
+    found = list(itertools.islice(sources_among(outputs), count))
     if count is None:
         if not found:
-            warn(no_source(next(again).output))
+            warn(no_source(next(again)))
         return found
     others = (source for source in again if not any(source is taken for taken in found))
     found += list(itertools.islice(others, count - len(found)))
     if len(found) < count:
         raise InputError(
-            f"sources={count}, but these samples have room for only {len(found)}. "
+            f"sources={count}, but these samples have room for at most {len(found)}. "
             "Ask for fewer, or pass None to have them counted."
         )
     if doubtful := sum(not source.is_constant_modulus for source in found):
@@ -100,16 +101,15 @@ def separate(
                 "Leave it out, or use the model's own solve."
             )
         if sources is not None:
-            sources = whole_number("sources", sources, at_most=len(samples))
+            sources = whole_number("sources", sources)
         found = _wanted(program, sources, settings)
-        solutions = [
-            make_solution(
-                model, program, array, source.answer,
-                constrained(program, source.weights, settings), began, lowered,
-            )
-            for source in found
-        ]  # fmt: skip
-        return _described(solutions, found, samples, array, settings) if solutions else ()
+        solutions = []
+        for source in found:
+            solution = outcome_for(model, program, array, source, settings, began, lowered).solution
+            solutions.append(solution)
+            for doubt in status_doubts(solution, settings.tolerance):
+                warn(doubt)
+        return _described(solutions, found, samples, array) if solutions else ()
 
 
 def _without_leakage(column: Complex, error_powers: Real, axes: Complex) -> tuple[Complex, float]:
@@ -125,34 +125,34 @@ def _without_leakage(column: Complex, error_powers: Real, axes: Complex) -> tupl
     return axes @ (trust * along), power
 
 
-def _signal_share(source: Extracted) -> float:
+def _signal_share(source: Candidate) -> float:
     """Of the output's power. A signature fitted to the output takes in the noise's share too.
 
     The fourth moment gives too little for a shaped pulse, and the noise floor on a full array.
     """
     if not source.is_constant_modulus:
         return 1.0
-    by_moments = np.sqrt(max(2 - np.mean(np.abs(source.output) ** 4), 0))
+    by_moments = np.sqrt(max(2 - np.mean(np.abs(source.while_on()) ** 4), 0))
     return float(max(by_moments, 1 - source.noise_share))
 
 
 def _described(
     solutions: list[Solution],
-    found: list[Extracted],
+    found: list[Candidate],
     samples: Complex,
     array: SensorArray | None,
-    settings: Settings,
 ) -> tuple[SeparatedSource, ...]:
-    outputs = np.array([solution.weights for solution in solutions]).conj() @ samples
-    outputs /= np.sqrt(squared_norms(outputs.T) / outputs.shape[1])[:, None]
+    samples = samples * (found[0].output != 0)  # Glitches are no part of what is left.
+    outputs = np.array([solution.weights.ravel() for solution in solutions]).conj() @ samples
+    counts = np.array([source.while_on().size for source in found])
+    outputs = np.array([s._replace(output=y).gated() for s, y in zip(found, outputs, strict=True)])
+    outputs /= np.sqrt(squared_norms(outputs.T) / counts)[:, None]
     signatures, left = fitted_signatures(samples, outputs)
-    error_powers, error_axes = np.linalg.eigh(left / samples.shape[1])
+    powers, axes = np.linalg.eigh(left)
     directions = [(None, None)] * len(outputs) if array is None else locate(signatures, left, array)
     described = []
     for index, solution in enumerate(solutions):
-        for doubt in status_doubts(solution, settings.tolerance):
-            warn(doubt)
-        column, power = _without_leakage(signatures[index], np.abs(error_powers), error_axes)
+        column, power = _without_leakage(signatures[index], np.abs(powers) / counts[index], axes)
         power *= _signal_share(found[index])
         azimuth, elevation = directions[index]
         fields = {name: getattr(solution, name) for name in Solution.__dataclass_fields__}

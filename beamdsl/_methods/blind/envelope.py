@@ -9,6 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from beamdsl._checks import Complex, Real
+from beamdsl._methods.blind.waveform import (
+    independent_samples,
+    is_pulse_shaped,
+    is_shaped_and_real,
+    made_real,
+)
 from beamdsl._methods.blind.whitening import Whitened
 from beamdsl._model.beam import GAUSSIAN_DISPERSION
 
@@ -16,7 +22,11 @@ from beamdsl._model.beam import GAUSSIAN_DISPERSION
 _MOST_DISPERSION = 0.21
 # Beyond what noise explains, pulse-shaped QPSK has a dispersion up to about 0.08; 16-QAM has 0.11.
 _MOST_OWN_DISPERSION = 0.09
-_MOST_OWN_KURTOSIS = 1.3  # Pulse-shaped QPSK has up to about 1.27, and 16-QAM has 1.32.
+# Kurtoses, mean|y|⁴. 16-QAM has 1.32, or from 1.45 up when pulse-shaped. Pulse-shaped QPSK has up
+# to 1.29, BPSK up to 1.56, and four real levels over 1.9.
+_MOST_OWN_KURTOSIS, _MOST_SHAPED_KURTOSIS, _MOST_SHAPED_BPSK_KURTOSIS = 1.3, 1.36, 1.65
+_MOST_NOISY_KURTOSIS = 1.85  # Of shaped BPSK at an SINR of 1 dB.
+_STEADY = 0.02  # Narrowband noise keeps so low a dispersion only if it has no time to fade.
 # Noise adds between these multiples of its share of the power to the dispersion.
 _LEAST_NOISE_SLOPE, _MOST_NOISE_SLOPE = 0.4, 0.6
 _KURTOSIS_ERROR = 0.8  # Over √N, the standard error of a shaped pulse's kurtosis.
@@ -42,7 +52,7 @@ class LocalOptimum(NamedTuple):
         return self.coordinates.conj() @ white.samples[: self.coordinates.size]
 
 
-def chance_dispersion(size: int, count: int) -> float:
+def chance_dispersion(size: float, count: float) -> float:
     """Weights in `size` dimensions, fitted to `count` Gaussian samples, beat this in under 1%."""
     share = (2 * size + 1) / count
     if share >= 1:
@@ -51,36 +61,44 @@ def chance_dispersion(size: int, count: int) -> float:
     return GAUSSIAN_DISPERSION * decay * (1 - share) ** _CHANCE_POWER
 
 
-def noise_share(white: Whitened, optimum: LocalOptimum) -> float:
+def noise_share(white: Whitened, coordinates: Complex) -> float:
     """Of the output's power. It is too high if there is no noise floor to see."""
-    powers, coordinates = white.powers, optimum.coordinates
+    powers = white.powers
     noise = powers[min(white.signals, powers.size - 1) :]
     noise_gain = np.vdot(coordinates, coordinates / powers[: coordinates.size])
     return float(noise_gain.real * noise.sum() / noise.size)
 
 
-def stands_out(white: Whitened, optimum: LocalOptimum) -> bool:
-    """Whether the envelope is steadier than fitting Gaussian signals would make it."""
-    chance = chance_dispersion(optimum.coordinates.size, white.samples.shape[1])
-    return optimum.dispersion <= min(_MOST_DISPERSION, chance)
+class Verdict(NamedTuple):
+    is_constant_modulus: bool
+    stands_out: bool  # From fitted noise. QAM does, and is no constant modulus.
+
+
+def verdict_on(output: Complex, dispersion: float, size: float, noise: float) -> Verdict:
+    """On an output of unit power, fitted in `size` dimensions, of which `noise` is noise."""
+    count = output.size if dispersion < _STEADY else independent_samples(output)
+    stands_out = bool(dispersion <= min(_MOST_DISPERSION, chance_dispersion(size, count)))
+    if stands_out and dispersion < _MOST_OWN_DISPERSION + _LEAST_NOISE_SLOPE * noise:
+        return Verdict(True, True)
+    # A sharp pulse's dips give it the dispersion of QAM, or even of noise, but not the kurtosis.
+    kurtosis = float(np.mean((output.real**2 + output.imag**2) ** 2))
+    most = _MOST_OWN_KURTOSIS - _KURTOSIS_ERROR / math.sqrt(output.size)
+    if is_pulse_shaped(output, noise):
+        is_binary = is_shaped_and_real(output, noise)
+        most = _MOST_SHAPED_BPSK_KURTOSIS if is_binary else _MOST_SHAPED_KURTOSIS
+        stands_out |= is_binary and kurtosis < _MOST_NOISY_KURTOSIS
+    # Gaussian noise takes the kurtosis towards its own, which is 2.
+    return Verdict(stands_out and 2 - kurtosis > (2 - most) * (1 - noise) ** 2, stands_out)
 
 
 def is_constant_modulus(white: Whitened, optimum: LocalOptimum) -> bool:
-    if not stands_out(white, optimum):
-        return False
-    noise = noise_share(white, optimum)
-    if optimum.dispersion < _MOST_OWN_DISPERSION + _LEAST_NOISE_SLOPE * noise:
-        return True
-    # A sharp pulse's dips give it the dispersion of QAM, but not the kurtosis.
-    output = optimum.output(white)
-    kurtosis = np.mean((output.real**2 + output.imag**2) ** 2)
-    kurtosis += _KURTOSIS_ERROR / math.sqrt(output.size)
-    return bool(2 - kurtosis > (2 - _MOST_OWN_KURTOSIS) * (1 - noise) ** 2)
+    size, noise = optimum.coordinates.size, noise_share(white, optimum.coordinates)
+    return verdict_on(optimum.output(white), optimum.dispersion, size, noise).is_constant_modulus
 
 
-def _least_kurtosis(white: Whitened, optimum: LocalOptimum) -> Complex:
+def least_kurtosis(white: Whitened, start: Complex) -> Complex:
     """The nearby minimum of mean|y|⁴. Unlike the dispersion, it is not swayed by deep dips."""
-    start = coordinates = optimum.coordinates
+    coordinates = start
     samples = white.samples[: start.size]
     for _ in range(100):
         output = coordinates.conj() @ samples
@@ -93,17 +111,28 @@ def _least_kurtosis(white: Whitened, optimum: LocalOptimum) -> Complex:
     return start
 
 
-def tempered(white: Whitened, optimum: LocalOptimum) -> LocalOptimum:
+def own_dispersion(dispersion: float, noise: float) -> float:
+    """What the share `noise` of the power does not explain; 0 if that is too little to mislead."""
+    own = dispersion - _MOST_NOISE_SLOPE * noise
+    return own if _MISLEADING_SHARE * own >= _NEGLIGIBLE_ERROR else 0.0
+
+
+def tempered(white: Whitened, optimum: LocalOptimum, noise: float) -> LocalOptimum:
     """Allow for an envelope that varies by itself, as a shaped pulse's does.
 
     A truly constant modulus is left as it is.
     """
-    own = optimum.dispersion - _MOST_NOISE_SLOPE * noise_share(white, optimum)
-    if _MISLEADING_SHARE * own < _NEGLIGIBLE_ERROR:
+    own = own_dispersion(optimum.dispersion, noise)
+    if not own:
         return optimum
     mostly_own = own > optimum.dispersion / 2
-    coordinates = _least_kurtosis(white, optimum) if mostly_own else optimum.coordinates
-    return optimum._replace(coordinates=shrunk(coordinates, white.powers, own))
+    coordinates = optimum.coordinates
+    coordinates = least_kurtosis(white, coordinates) if mostly_own else coordinates
+    better = optimum._replace(coordinates=shrunk(coordinates, white.powers, own))
+    if mostly_own and is_shaped_and_real(better.output(white), noise):
+        samples = white.samples[: coordinates.size]
+        return better._replace(coordinates=made_real(samples, better.coordinates))
+    return better
 
 
 def shrunk(coordinates: Complex, powers: Real, own_dispersion: float) -> Complex:

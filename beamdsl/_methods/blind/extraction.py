@@ -3,7 +3,13 @@
 import numpy as np
 
 from beamdsl._checks import Complex, Real
-from beamdsl._methods.blind.envelope import LocalOptimum, is_constant_modulus
+from beamdsl._methods.blind.envelope import (
+    LocalOptimum,
+    is_constant_modulus,
+    least_kurtosis,
+    noise_share,
+)
+from beamdsl._methods.blind.waveform import is_shaped_and_real
 from beamdsl._methods.blind.whitening import Whitened
 from beamdsl._model.beam import GAUSSIAN_DISPERSION
 from beamdsl._program.program import Answer, Misfit, Program, Start
@@ -28,9 +34,13 @@ _LEAST_CURVATURE = 0.2  # Of a clean source's. The estimate is too noisy to go l
 _WORTHWHILE_POWER = 2.5
 
 
+def modulus_program(samples: Complex, basis: Complex | None = None) -> Program:
+    return Program(samples, UNIT_MODULUS, np.empty((len(samples), 0), complex), basis)
+
+
 def convex_step(white: Whitened, size: int, settings: Settings, start: Complex | None) -> Answer:
     """Minimise the modulus misfit over W ⪰ 0 in the `size` strongest dimensions."""
-    program = Program(white.samples[:size], UNIT_MODULUS, np.empty((size, 0), complex))
+    program = modulus_program(white.samples[:size])
     earlier = None if start is None else Start(white.inverse[:size] @ start)
     return solve_program(program, settings, earlier)
 
@@ -56,7 +66,14 @@ def best_refinement(white: Whitened, factor: Complex) -> LocalOptimum:
     count = min(_MOST_STARTS, int(np.count_nonzero(powers >= _WEAKEST_START * powers[-1])))
     starts, size = vectors.T[: -count - 1 : -1].copy(), len(factor)
     best = 0 if count == 1 else refine_rows(white.samples[:size], starts, 60, 1e-4).argmin()
-    return refined(white, starts[best], size)
+    optimum = refined(white, starts[best], size)
+    if optimum.dispersion < _POOR:
+        return optimum
+    # Shaped BPSK dips so deeply that adding an interferer can lower its dispersion.
+    start = np.ascontiguousarray(vectors[:, -1])
+    if is_shaped_and_real(LocalOptimum(start, 0.0).output(white), noise_share(white, start)):
+        return refined(white, least_kurtosis(white, start), size, steps=0)
+    return optimum
 
 
 def _flatness(optimum: LocalOptimum, count: int) -> float:
@@ -77,13 +94,15 @@ def _worth_more_dimensions(narrow: LocalOptimum, wide: LocalOptimum, count: int)
     return gain > (4 * extra + 8) * (1 + 16 / left) * _flatness(wide, count)
 
 
-def _needed_dimensions(wide: LocalOptimum, least: int, count: int) -> int:
-    """Leave off the trailing coordinates that are no larger than their estimation error.
+def _coordinate_error(optimum: LocalOptimum, count: int) -> float:
+    """The noise's share is twice the dispersion, and the envelope shows only half of an error."""
+    spare = count - 2 * optimum.coordinates.size
+    return 4 * optimum.dispersion / spare * _flatness(optimum, count) ** 2
 
-    The noise's share is twice the dispersion, and the envelope shows only half of an error.
-    """
-    error = 4 * wide.dispersion / (count - 2 * wide.coordinates.size) * _flatness(wide, count) ** 2
-    worth = np.cumsum(np.abs(wide.coordinates[least - 1 :]) ** 2 - _WORTHWHILE_POWER * error)
+
+def needed_dimensions(coordinates: Complex, least: int, error: float) -> int:
+    """Leave off the trailing coordinates that are no larger than the power of their `error`."""
+    worth = np.cumsum(np.abs(coordinates[least - 1 :]) ** 2 - _WORTHWHILE_POWER * error)
     return least + int(worth.argmax())
 
 
@@ -103,7 +122,8 @@ def widened(white: Whitened, optimum: LocalOptimum, scout: bool = False) -> Loca
     if not _worth_more_dimensions(optimum, wide, count):
         return optimum
     wide = refined(white, wide.coordinates, size)
-    needed = _needed_dimensions(wide, optimum.coordinates.size + 1, count)
+    error = _coordinate_error(wide, count)
+    needed = needed_dimensions(wide.coordinates, optimum.coordinates.size + 1, error)
     return refined(white, wide.coordinates, needed)
 
 
@@ -126,6 +146,3 @@ def extract(
         return answer, best
     answer = convex_step(white, wide.coordinates.size, settings, start)
     return answer, min(wide, best_refinement(white, answer.factor), key=lambda o: o.dispersion)
-
-
-best_candidate = best_refinement  # Until the model uses the new name.

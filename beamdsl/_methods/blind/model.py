@@ -1,21 +1,21 @@
 """`blind()`: the model that needs no tuning."""
 
+import dataclasses
 import time
-from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from beamdsl._arrays import SensorArray
 from beamdsl._checks import Complex
-from beamdsl._errors import BeamWarning, InputError, NoConstantModulus
+from beamdsl._errors import BeamWarning, InputError
 from beamdsl._methods.blind.bounded import constrained
+from beamdsl._methods.blind.candidate import Candidate, always_on
 from beamdsl._methods.blind.direction import likeness
-from beamdsl._methods.blind.envelope import is_constant_modulus, tempered
-from beamdsl._methods.blind.extraction import UNIT_MODULUS, best_candidate
+from beamdsl._methods.blind.doubts import doubts_about
+from beamdsl._methods.blind.extraction import best_refinement
+from beamdsl._methods.blind.search import search
 from beamdsl._methods.blind.selection import selected
-from beamdsl._methods.blind.sources import Extracted, each_source
 from beamdsl._methods.blind.whitening import Whitened, whiten
 from beamdsl._model.export import exported, imported
 from beamdsl._model.lowering import lower
@@ -27,8 +27,7 @@ from beamdsl._samples import as_samples, given_data
 from beamdsl._solvers.choice import Settings
 from beamdsl._specs.objectives import ConstantModulus
 
-_NEARLY_NULLED = 10 ** (-30 / 20)
-_STILL_THE_SOURCE = 0.7
+_SAME_BEAM = 0.9  # The correlation of two outputs from which the refinement ends alike.
 
 
 class BlindModel(Model):
@@ -48,28 +47,31 @@ class BlindModel(Model):
         """The convex step as a `picos.Problem`; see `Model.to_picos`."""
         samples = as_samples(given_data(x, covariance, array), array)
         program = lower(with_counted_taps(self, samples, array), samples, array)
-        basis = _chosen(program, array, Settings(), None).convex_basis
-        convex = Program(program.samples, UNIT_MODULUS, program.penalty, basis)
-        return exported(self, program, array, convex)
+        return exported(self, program, array, chosen_source(program, array, Settings()).convex)
 
     def from_picos(self, problem: Any, *, tolerance: float = 1e-6) -> Solution:
         """The `Solution` refined from a solved convex step; see `Model.from_picos`."""
         now = time.perf_counter()
         program, array, convex, answer, settings, is_extended = imported(self, problem, tolerance)
-        white = whiten(program.samples, convex.basis)
-        found = best_candidate(white, white.inverse @ answer.factor)
-        doubts = [] if is_constant_modulus(white, found) else [no_source(found.output(white))]
+        source = chosen_source(program, array, Settings())
+        white = whiten(convex.samples, convex.basis)
+        optimum = best_refinement(white, white.inverse @ answer.factor)
+        expected = source.weights.conj() @ convex.samples
+        if is_extended and likeness(optimum.output(white), expected) < _SAME_BEAM:
+            other = always_on(convex.samples, white, optimum, answer, white)
+            output = other.weights.conj() @ program.samples
+            source = other._replace(output=output, active=source.active, gate=source.gate)
+        source = source._replace(answer=answer)
+        solution, doubts = outcome_for(self, program, array, source, settings, now, now)
         if is_extended:
-            doubts.append(
+            doubts += (
                 BeamWarning(
                     "The constraints added to the problem bind blind()'s convex step, but not the "
                     "weights refined from it. To bind those, use "
                     "blind().subject_to(PicosConstraint(...))."
-                )
+                ),
             )
-        weights = constrained(program, tempered(white, found).weights(white), settings)
-        solution = make_solution(self, program, array, answer, weights, now, now)
-        return issued(Outcome(solution, (*doubts, *status_doubts(solution, settings.tolerance))))
+        return issued(Outcome(solution, doubts))
 
     def _solve(
         self, x: Any, array: SensorArray | None, settings: Settings, warm_start: Solution | None
@@ -78,14 +80,8 @@ class BlindModel(Model):
         program = lower(self, as_samples(x, array), array)
         start = start_from(warm_start, program)
         lowered = time.perf_counter()
-        chosen = _chosen(program, array, settings, start.factor if start else None)
-        weights = constrained(program, chosen.weights, settings)
-        solution = make_solution(self, program, array, chosen.answer, weights, began, lowered)
-        if chosen.is_constant_modulus:
-            doubts = [*_conflicts(program, array, chosen, weights)]
-        else:
-            doubts = [no_source(chosen.output)]
-        return Outcome(solution, (*doubts, *status_doubts(solution, settings.tolerance)))
+        source = chosen_source(program, array, settings, start.factor if start else None)
+        return outcome_for(self, program, array, source, settings, began, lowered)
 
     def _head(self) -> str:
         return "blind()"
@@ -105,42 +101,31 @@ def whitened(program: Program) -> Whitened:
     return white
 
 
-def _chosen(
-    program: Program, array: SensorArray | None, settings: Settings, start: Complex | None
-) -> Extracted:
-    outputs = each_source(program.samples, whitened(program), settings, start)
-    return selected(program, array, outputs)
+def chosen_source(
+    program: Program, array: SensorArray | None, settings: Settings, start: Complex | None = None
+) -> Candidate:
+    """The source that the constraints point to; with none to be found, the best candidate."""
+    return selected(program, array, search(program, settings, start))
 
 
-def _conflicts(
-    program: Program, array: SensorArray | None, source: Extracted, weights: Complex
-) -> Iterator[BeamWarning]:
-    """Constraints can be met to the letter by weights that nobody wanted."""
-    if program.is_bounded():
-        kept = likeness(weights.conj() @ program.samples, source.output)
-        if kept < _STILL_THE_SOURCE:
-            yield NoConstantModulus(
-                f"The bounds leave little of the source: the output's correlation with it is "
-                f"{kept:.2g}. Ease them, so that it can be heard and the interferers nulled."
-            )
-    elif array is not None and program.look is not None and not program.taps:
-        heard = likeness(weights, program.samples @ source.output.conj())
-        if likeness(weights, array.steering(*program.look)) < _NEARLY_NULLED * heard:
-            yield BeamWarning(
-                f"No constant-modulus source was found near {program.look[0]:g}°. The one that was "
-                "taken comes from elsewhere, and has over 30 dB more gain than the look direction. "
-                "Use separate(x, array) to see where the sources are."
-            )
-
-
-def no_source(output: Complex) -> BeamWarning:
-    envelope = np.abs(output)
-    return NoConstantModulus(
-        "No constant-modulus signal stands out in these samples. The best output has dispersion "
-        f"{envelope.var() / envelope.mean() ** 2:.2g} (0 is constant; noise gives 0.27), which "
-        f"QAM, or fitting noise over {output.size:,} samples, can also give. If the signal is "
-        "there, it needs more samples or more SNR."
+def outcome_for(
+    model: BlindModel,
+    program: Program,
+    array: SensorArray | None,
+    source: Candidate,
+    settings: Settings,
+    began: float,
+    lowered: float,
+) -> Outcome:
+    """A source's solution, within the constraints. The times are from `perf_counter`."""
+    weights = constrained(program, source.weights, settings)
+    solution = make_solution(
+        model, program, array, source.answer, weights, began, lowered, source.active, source.gate
     )
+    if (seen := source.convex.samples.shape[1]) < program.samples.shape[1]:
+        solution = dataclasses.replace(solution, convex_samples=seen)
+    doubts = doubts_about(program, array, source, weights)
+    return Outcome(solution, (*doubts, *status_doubts(solution, settings.tolerance)))
 
 
 def blind() -> BlindModel:

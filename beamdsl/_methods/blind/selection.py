@@ -49,12 +49,12 @@ def _nearest(
     later: Iterator[Candidate],
 ) -> Candidate:
     """The source whose signature, or with an array whose direction, is nearest the target's."""
-    if likeness(samples @ first.output.conj(), target) > _ON_THE_LOOK_DIRECTION:
+    if likeness(samples @ first.gated().conj(), target) > _ON_THE_LOOK_DIRECTION:
         return first
     sources = [first, *later]
     if array is None or len(sources) == 1:
-        return max(sources, key=lambda source: likeness(samples @ source.output.conj(), target))
-    outputs = np.array([source.output for source in sources])
+        return max(sources, key=lambda source: likeness(samples @ source.gated().conj(), target))
+    outputs = np.array([source.gated() for source in sources])
     directions = locate(*fitted_signatures(samples, outputs), array)
     # Within the main lobe compare responses, which grating lobes cannot confuse. Beyond it they
     # rise and fall with the sidelobes, so compare angles.

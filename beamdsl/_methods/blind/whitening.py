@@ -17,6 +17,7 @@ class Whitened(NamedTuple):
     inverse: Complex  # Takes weights to their coordinates in the basis.
     powers: Real
     signals: int
+    levels: Real | None = None  # The sensors' relative noise powers, if they differ.
 
 
 def noise_levels(samples: Complex, lower: Complex) -> Real | None:
@@ -53,7 +54,13 @@ def noise_levels(samples: Complex, lower: Complex) -> Real | None:
 def whiten(samples: Complex, allowed: Complex | None) -> Whitened:
     """`allowed` spans the weights that may be used; `None` allows all."""
     lower = covariance(samples)
-    levels = noise_levels(samples, lower)
+    return whiten_with(samples, allowed, noise_levels(samples, lower), lower)
+
+
+def whiten_with(
+    samples: Complex, allowed: Complex | None, levels: Real | None, lower: Complex | None = None
+) -> Whitened:
+    """`whiten`, with the sensors' noise `levels` known, and perhaps the covariance too."""
     if allowed is not None:
         allowed = np.linalg.qr(allowed if levels is None else allowed * levels[:, None] ** 0.5)[0]
     if levels is None:
@@ -71,4 +78,4 @@ def whiten(samples: Complex, allowed: Complex | None) -> Whitened:
     if rank > 1:  # With under three samples for each dimension, any data has a constant modulus.
         lengths = description_lengths(powers, max(count, len(samples)))
         signals = max(1, int(lengths[: count // 3 + 1].argmin()))
-    return Whitened(basis.conj().T @ samples, basis, inverse, powers, signals)
+    return Whitened(basis.conj().T @ samples, basis, inverse, powers, signals, levels)

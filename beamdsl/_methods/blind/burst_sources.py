@@ -1,0 +1,139 @@
+"""From bursts to candidates: the last fit, the convex step, and nulls on the other talkers."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from beamdsl._checks import Complex
+from beamdsl._methods.blind.bursts import Bursts, on_weight_for, refitted
+from beamdsl._methods.blind.candidate import Candidate
+from beamdsl._methods.blind.envelope import noise_share, verdict_on
+from beamdsl._methods.blind.extraction import UNIT_MODULUS, needed_dimensions
+from beamdsl._methods.blind.gate import Gate, Levels, levels_of, packets, runs
+from beamdsl._methods.blind.whitening import Whitened
+from beamdsl._program.covariance import covariance_root
+from beamdsl._program.program import Answer, Program, Start
+from beamdsl._solvers.choice import Settings, solve_program
+
+# Near 1, (|y|² − 1)² is 4(|y| − 1)², so this counts a sample that is off like one that is on.
+_OFF_WEIGHT = 4.0
+_LONGER = 2.5  # It takes weights this much longer to part signatures that correlate at 0.92.
+_CLEAN = 0.04  # The dispersion at an SINR of 11 dB.
+_MEASURABLE = 3  # How far a leak's power must be above its measurement's error.
+
+
+def polished(white: Whitened, bursts: Bursts) -> Bursts:
+    """Fitted with the likeliest weighting, in as many dimensions as pay."""
+    bursts = refitted(white.samples, bursts, on_weight_for(white.samples, bursts))
+    on_weight = on_weight_for(white.samples, bursts)
+    error = _noise_power(_levels(white, bursts)) / bursts.profile.size
+    size = needed_dimensions(bursts.coordinates, white.signals, error)
+    return refitted(white.samples[:size], bursts, on_weight)
+
+
+def _levels(white: Whitened, bursts: Bursts) -> Levels:
+    envelope, gate = np.abs(bursts.output(white.samples)), bursts.gate
+    envelope[gate] /= bursts.profile[gate]
+    return levels_of(envelope, gate)
+
+
+def _noise_power(levels: Levels) -> float:
+    """Other talkers may add to the one estimate, and a shaped pulse to the other."""
+    return min(levels.off_power, 2 * levels.variance)
+
+
+def is_another_talker(white: Whitened, bursts: Bursts, always_on: Candidate) -> bool:
+    """Whether bursts that are part of an always-on output are more than a wobble in its signature.
+
+    Whitening magnifies any change, but a beam that follows a small one lets in much more noise.
+    """
+    levels = _levels(white, bursts)
+    weights = white.basis[:, : bursts.coordinates.size] @ bursts.coordinates / levels.mean
+    is_short = np.linalg.norm(weights) < _LONGER * np.linalg.norm(always_on.weights)
+    return bool(is_short or levels.dispersion < _CLEAN)
+
+
+def burst_candidates(
+    samples: Complex, white: Whitened, found: list[Bursts], settings: Settings
+) -> Iterator[Candidate]:
+    """The constant-modulus ones first, and the cleanest first among those."""
+    judged = []
+    for bursts in found:
+        levels, gate = _levels(white, bursts), bursts.gate
+        power = levels.mean**2 + levels.variance
+        noise = min(_noise_power(levels), noise_share(white, bursts.coordinates)) / power
+        on = bursts.output(white.samples)[gate] / (bursts.profile[gate] * math.sqrt(power))
+        is_constant = verdict_on(on, levels.dispersion, bursts.freedom, noise).is_constant_modulus
+        judged.append((not is_constant, levels.dispersion, noise, bursts))
+    for is_doubtful, dispersion, noise, bursts in sorted(judged, key=lambda each: each[:2]):
+        output, gate = bursts.output(white.samples), bursts.gate
+        scale = np.mean(np.abs(output[gate]) ** 2) ** -0.5
+        candidate = Candidate(
+            *_convex_step(samples, white, bursts, scale, settings),
+            weights=scale * white.basis[:, : bursts.coordinates.size] @ bursts.coordinates,
+            output=scale * output,
+            dispersion=dispersion,
+            noise_share=noise,
+            is_constant_modulus=not is_doubtful,
+            stands_out=True,
+            active=packets(runs(gate), output),
+            gate=gate,
+        )
+        yield with_deeper_nulls(white, candidate, [other for other in found if other is not bursts])
+
+
+def _convex_step(
+    samples: Complex, white: Whitened, bursts: Bursts, scale: float, settings: Settings
+) -> tuple[Program, Answer]:
+    """Minimise the modulus misfit while the source is on, plus the power while it is off."""
+    size, gate = bursts.coordinates.size, bursts.gate
+    on = samples.compress(gate, axis=1) / bursts.profile[gate]
+    off = covariance_root(samples.compress(~gate, axis=1)) * math.sqrt(gate.size / on.shape[1] - 1)
+    basis, start = white.basis[:, :size], scale * bursts.coordinates
+    leak = float(np.linalg.norm((basis @ start).conj() @ off)) ** 2
+    # Talkers that cannot be nulled must not make W = 0 the optimum.
+    off *= math.sqrt(_OFF_WEIGHT / max(1, 2 * _OFF_WEIGHT * leak))
+    whitened = Program(basis.conj().T @ on, UNIT_MODULUS, basis.conj().T @ off)
+    answer = solve_program(whitened, settings, Start(start[:, None]))
+    return Program(on, UNIT_MODULUS, off, basis), answer._replace(factor=basis @ answer.factor)
+
+
+def with_deeper_nulls(white: Whitened, candidate: Candidate, others: list[Bursts]) -> Candidate:
+    """Null the `others` as their power while on deserves. The covariance holds only its mean."""
+    size, count = white.samples.shape
+    own = np.ones(count, bool) if candidate.gate is None else candidate.gate
+    duty = own.mean()
+    noise = np.mean(np.abs(candidate.output[~own]) ** 2) / duty if duty < 1 else 0.0
+    noise = max(noise, candidate.noise_share / duty)
+    beams, targets, boosts = [], [], []
+    for other in others:
+        levels, gate = _levels(white, other), other.gate
+        # A leak is about the correlation of two outputs' noise, and envelopes that vary by
+        # themselves blur it where both are on.
+        blur = (candidate.dispersion + levels.dispersion) * levels.memory * np.mean(gate & own)
+        if noise * levels.off_power * duty * gate.mean() * count > _MEASURABLE * blur:
+            beams.append(np.pad(other.coordinates, (0, size - other.coordinates.size)))
+            targets.append(_target(other.output(white.samples), gate))
+            boosts.append((1 - gate.mean()) * (levels.mean**2 - _noise_power(levels) / 2))
+    if not beams:
+        return candidate
+    columns = np.transpose(beams)
+    overlaps = columns.conj().T @ columns
+    solver = np.linalg.inv(np.diag(1 / np.maximum(boosts, 1e-9)) + overlaps)
+    start = coordinates = white.inverse @ candidate.weights
+    output, taken = candidate.output, np.zeros(len(beams), complex)
+    for _ in range(4):  # Where both are on, the envelope shows only half of a leak.
+        chance = np.array(targets) @ _target(output, own).conj() / count
+        taken = solver @ (columns.conj().T @ coordinates - chance + overlaps @ taken)
+        coordinates = start - columns @ taken
+        output = coordinates.conj() @ white.samples
+    scale = np.mean(np.abs(output[own]) ** 2) ** -0.5
+    weights = scale * white.basis @ coordinates
+    return candidate._replace(weights=weights, output=scale * output, nulls_bursts=True)
+
+
+def _target(output: Complex, gate: Gate) -> Complex:
+    """What the output would be with no noise in its envelope."""
+    envelope = np.abs(output)
+    return output * (gate * envelope[gate].mean() / (envelope + 1e-300))

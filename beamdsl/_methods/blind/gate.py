@@ -1,0 +1,191 @@
+"""When is a source on? A gate says so for each sample, judging by the output's envelope."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beamdsl._checks import Complex, Real
+
+Gate = NDArray[np.bool_]
+Runs = NDArray[np.int64]
+
+# Densities, for an envelope of level 1, of what neither state explains. Anything may happen while
+# the source is off, such as another talker, and only a glitch while it is on.
+_STRAY_WHILE_OFF, _STRAY_WHILE_ON = 1e-2, 1e-4
+_EXACT = 1e-12  # The least variance, so that samples without noise have a likelihood too.
+_NO_RING = 0.14  # Beyond this dispersion, a disc describes the output better than a ring does.
+_LEVELS_DIFFER = 0.2  # The share of the envelope's variance that lies between its bursts.
+_BLOCK_RATIO = 5
+
+# An edge is measured over this share of the burst or gap beside it. A Rayleigh fade makes 0.3 of
+# its whole step there, and a switch all of it.
+_EDGE_SHARE = 1 / 8
+_SHARP = 0.6
+# The share of the smoothed envelope's variance that a gate explains: 2/π for a Gaussian fade, 0.81
+# for a sinusoid, and 1 for a switch.
+_TWO_LEVELS = 0.85
+
+_FEWEST_PULSES = 8  # Fewer are bursts of a tone, and no message.
+_LONGEST_PAUSE = 16  # In pulses. A message is unlikely to hold so many zeros in a row.
+_UNMODULATED = 0.6  # How well a pulse's phase is foretold from its first half: 1 for a carrier.
+
+
+class Levels(NamedTuple):
+    """An envelope's `mean` and `variance` while the source is on, and its power while it is off."""
+
+    mean: float
+    variance: float
+    off_power: float
+    memory: float  # The samples over which it wanders while on: 1 for white noise.
+
+    @property
+    def dispersion(self) -> float:
+        return self.variance / self.mean**2
+
+
+def levels_of(envelope: Real, gate: Gate) -> Levels:
+    on, off = envelope[gate], envelope[~gate]
+    mean = float(on.mean())
+    least = _EXACT * mean**2
+    steps, variance = np.diff(on), float(on.var()) + least
+    memory = math.sqrt(2 * variance * steps.size / (float(steps @ steps) + least))
+    off_power = float(off @ off) / max(off.size, 1) + least
+    return Levels(mean, variance, off_power, min(max(memory, 1.0), math.sqrt(on.size)))
+
+
+def switch_penalty(count: int) -> float:
+    """In nats. At this price for each edge, noise makes a burst in one record of 400."""
+    return 3 + math.log(count) / 2
+
+
+def evidence_of(envelope: Real, levels: Levels) -> Real:
+    """Each sample's log-likelihood ratio for being on.
+
+    In the complex plane, the output is a Gaussian disc while off, and a ring while on.
+    """
+    mean, variance, off_power, _ = levels
+    if levels.dispersion > _NO_RING:
+        on_power = mean**2 + variance
+        evidence = np.square(envelope) * (1 / off_power - 1 / on_power)
+        evidence -= math.log(on_power / off_power)
+        return np.minimum(evidence, -math.log(_STRAY_WHILE_ON), out=evidence)
+    scaled, spread, floor = envelope / mean, variance / mean**2, off_power / mean**2
+    on = np.square(scaled - (1 - spread / 2))
+    on *= -0.5 / spread
+    peak = 1 / (2 * math.pi * math.sqrt(2 * math.pi * spread))
+    on += math.log(peak)
+    off = np.square(scaled, out=scaled)
+    off *= -1 / floor
+    off -= math.log(math.pi * floor)
+    np.maximum(on, math.log(_STRAY_WHILE_ON), out=on)
+    on -= np.maximum(off, math.log(_STRAY_WHILE_OFF * min(peak, 1)), out=off)
+    return on
+
+
+def gate_for(envelope: Real, levels: Levels) -> Gate:
+    """The likeliest gate, at one switch of a hidden Markov model for each edge."""
+    from beamdsl._methods.blind.loops import likeliest_gate
+
+    penalty = switch_penalty(envelope.size) * levels.memory
+    return likeliest_gate(evidence_of(envelope, levels).astype(float, copy=False), penalty)
+
+
+def likelihood_of(envelope: Real, gate: Gate) -> float:
+    """The log-likelihood of each sample under the gate, less the price of the edges."""
+    levels, on = levels_of(envelope, gate), np.count_nonzero(gate)
+    ring = 2 * math.pi * levels.mean * math.sqrt(2 * math.pi * math.e * levels.variance)
+    ring = min(ring, math.pi * math.e * (levels.mean**2 + levels.variance))
+    price = np.count_nonzero(np.diff(gate)) * switch_penalty(gate.size) * levels.memory
+    disc = math.pi * math.e * levels.off_power
+    return float(-on * math.log(ring) - (gate.size - on) * math.log(disc) - price)
+
+
+def gate_of(envelope: Real, longest_block: int | None = None) -> Gate | None:
+    """The likeliest gate from the envelope alone, or `None` if it has no loud and quiet parts.
+
+    Short blocks resolve pulses, and long ones see through noise. So the search starts from the
+    loud blocks of each length, up to the longest.
+    """
+    count = envelope.size
+    block, gates = min(longest_block or count // 8, count // 2), []
+    sums = np.concatenate([[0], np.cumsum(envelope, dtype=float)])
+    while block:
+        means = np.diff(sums[::block]) / block
+        excess = np.maximum(means - means.mean(), 0)
+        loud = excess * 2 * (excess @ excess) > excess**2 @ excess  # Half as loud as the loudest.
+        gate = np.pad(np.repeat(loud, block), (0, count % block))
+        for _ in range(2):
+            if 1 < np.count_nonzero(gate) < count:
+                gate = gate_for(envelope, levels_of(envelope, gate))
+        if 1 < np.count_nonzero(gate) < count:
+            gates.append(gate)
+        block //= _BLOCK_RATIO
+    return max(gates, key=lambda gate: likelihood_of(envelope, gate), default=None)
+
+
+def profile_of(envelope: Real, gate: Gate) -> Real:
+    """The envelope to expect, of mean square 1 while on: the gate, unless its bursts differ."""
+    stretches, levels = runs(gate), levels_of(envelope, gate)
+    lengths = np.diff(stretches)[:, 0]
+    means = np.diff(np.concatenate([[0], np.cumsum(envelope)])[stretches])[:, 0] / lengths
+    errors = levels.variance * levels.memory / lengths
+    between = np.average((means - levels.mean) ** 2 - 3 * errors, weights=lengths)
+    profile = gate.astype(float)
+    if between > _LEVELS_DIFFER * levels.variance:
+        profile[gate] = np.repeat(means / math.sqrt(np.average(means**2, weights=lengths)), lengths)
+    return profile
+
+
+def runs(gate: Gate) -> Runs:
+    """The start and stop of each stretch in which the gate is on; shape (K, 2)."""
+    return np.flatnonzero(np.diff(gate, prepend=False, append=False)).reshape(-1, 2)
+
+
+def edge_sharpness(values: Real, gate: Gate) -> float:
+    """The steps in `values` right at the gate's edges, over those between whole stretches."""
+    edges = np.flatnonzero(np.diff(gate)) + 1
+    if not edges.size:
+        return 0.0
+    sums = np.concatenate([[0], np.cumsum(values)])
+    bounds = np.concatenate([[0], edges, [gate.size]])
+    lengths = np.diff(bounds)
+    reach = np.ceil(_EDGE_SHARE * np.minimum(lengths[:-1], lengths[1:])).astype(int)
+    near = np.abs(sums[edges + reach] - 2 * sums[edges] + sums[edges - reach]).sum()
+    return float(near / (reach @ np.abs(np.diff(np.diff(sums[bounds]) / lengths)) + 1e-300))
+
+
+def is_switched(envelope: Real, gate: Gate) -> bool:
+    """Whether the envelope is switched on and off at the gate's edges, and does not merely fade."""
+    if edge_sharpness(envelope, gate) > _SHARP:
+        return True
+    # A narrow filter rounds the edges, but leaves two clear levels.
+    lengths = np.diff(runs(gate)), np.diff(runs(~gate))
+    if len(lengths[0]) < _FEWEST_PULSES:
+        return False
+    block = max(int(min(np.median(each) for each in lengths)) // 4, 1)
+    smooth = [
+        v[: v.size // block * block].reshape(-1, block).mean(axis=1) for v in (envelope, gate)
+    ]
+    (own, shared), (_, gates) = np.cov(smooth)
+    return bool(shared > math.sqrt(_TWO_LEVELS * own * gates))
+
+
+def joined(stretches: Runs, shortest_gap: float) -> Runs:
+    """The stretches, with those that lie closer than `shortest_gap` made one."""
+    apart = stretches[1:, 0] - stretches[:-1, 1] >= shortest_gap
+    return np.column_stack([stretches[np.r_[True, apart], 0], stretches[np.r_[apart, True], 1]])
+
+
+def packets(stretches: Runs, output: Complex) -> Runs:
+    """The bursts that a user would count: the pulses of an on-off-keyed carrier are joined."""
+    if len(stretches) < _FEWEST_PULSES:
+        return stretches
+    pulse = float(np.quantile(np.diff(stretches), 0.25))
+    lag = max(int(pulse) // 2, 1)
+    starts = stretches[np.diff(stretches)[:, 0] >= 2 * lag, 0]
+    firsts = (starts[:, None] + np.arange(lag)).ravel()
+    turns = output[firsts + lag] * output[firsts].conj()
+    is_carrier = abs(turns.sum()) >= _UNMODULATED * np.abs(turns).sum()
+    return joined(stretches, _LONGEST_PAUSE * pulse) if is_carrier else stretches

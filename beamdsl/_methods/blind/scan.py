@@ -1,0 +1,74 @@
+"""Scan whitened samples for the beam whose power changes most from block to block.
+
+With independent sources that variance is convex in their shares of the beam, so each of its local
+maxima is one source alone.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from beamdsl._checks import Complex
+
+_SHORTEST_BLOCK = 4
+_GROWTH = 3  # From one block length to the next.
+_FEWEST_BLOCKS = 6
+_MOST_VALUES = 2**19  # In the blocks' covariances. A longer record starts from longer blocks.
+_STEPS = 4
+_SIGNIFICANT = 1.3  # Times `chance_variance`.
+
+
+class Lead(NamedTuple):
+    """A beam to follow up, and the length of block at which its power varies most."""
+
+    significance: float
+    coordinates: Complex
+    block: int
+
+
+def chance_variance(size: int, block: int, blocks: int) -> float:
+    """About the most that a beam's block power varies in white Gaussian noise.
+
+    The blocks vary by 1/block each, and the beam can also be aimed at the largest eigenvalue of
+    any one, which lies at the edge of the Marchenko-Pastur law.
+    """
+    loudest = (1 + math.sqrt((size + math.log(blocks)) / block)) ** 2
+    return (1 + 3 * math.sqrt(size / blocks)) / block + (loudest - 1) ** 2 / blocks
+
+
+def _most_varying(changes: Complex, block: int) -> Lead:
+    """From each block's covariance less their mean, shape (blocks, size, size)."""
+    blocks, size, _ = changes.shape
+    rows = changes.reshape(blocks, -1).view(float)
+    # Start from the most unusual block, and from what the blocks most like it have in common.
+    unusual = np.einsum("bv,bv->b", rows, rows)
+    slopes = np.array([rows[unusual.argmax()], unusual @ rows])
+    slopes = np.vstack([slopes, -slopes[0], rows[:, 0] @ rows])
+    for _ in range(_STEPS):
+        beams = np.linalg.eigh(slopes.view(complex).reshape(-1, size, size))[1][:, :, -1]
+        lifted = np.multiply(beams[:, :, None], beams[:, None].conj(), order="C")
+        powers = lifted.reshape(len(beams), -1).view(float) @ rows.T
+        slopes = powers @ rows
+    variances = np.einsum("kb,kb->k", powers, powers) / blocks
+    best = variances.argmax()
+    significance = variances[best] / chance_variance(size, block, blocks)
+    return Lead(float(significance), beams[best], block)
+
+
+def strongest_lead(white: Complex, signals: int) -> Lead | None:
+    """The most significant beam at any block length, in all axes or in the first `signals`."""
+    size, count = white.shape
+    block = max(_SHORTEST_BLOCK, math.ceil(count * size**2 / _MOST_VALUES))
+    tiles = white[:, : count // block * block].reshape(size, -1, block).transpose(1, 0, 2)
+    changes = tiles @ tiles.conj().transpose(0, 2, 1) / block
+    leads = []
+    while len(changes) >= _FEWEST_BLOCKS:
+        changes -= changes.mean(axis=0)
+        for used in {min(signals, size), size}:
+            leads.append(_most_varying(np.ascontiguousarray(changes[:, :used, :used]), block))
+        whole = len(changes) // _GROWTH * _GROWTH
+        changes = changes[:whole].reshape(-1, _GROWTH, size, size).mean(axis=1)
+        block *= _GROWTH
+    best = max(leads, key=lambda lead: lead.significance, default=None)
+    return best if best and best.significance > _SIGNIFICANT else None

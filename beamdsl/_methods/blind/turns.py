@@ -1,0 +1,68 @@
+"""Tell talkers apart by their signatures, when there are too many for a beam to null."""
+
+import numpy as np
+
+from beamdsl._checks import Complex
+from beamdsl._methods.blind.gate import Gate, edge_sharpness, switch_penalty
+from beamdsl._program.program import squared_norms
+
+_BLOCK = 16  # Samples over which a signature is measured.
+# Against the noise in a block's signature, which is 1/_BLOCK in each whitened dimension.
+_ANOTHER_SIGNATURE = 8
+_SHARP = 0.75  # Two narrowband signals on at once beat, which changes the signature smoothly.
+_STILL = 0.25  # Of the step between two signatures; noise alone moves a block by less.
+_MOST_TALKERS = 16
+
+
+def one_talker(white: Complex, output: Complex, gate: Gate, home: Gate) -> Gate:
+    """The part of `gate` in which the output comes from the same place as in most of `home`."""
+    gate = gate.copy()
+    for _ in range(_MOST_TALKERS):
+        same = _without_a_stranger(white.compress(gate, axis=1), output[gate], home[gate])
+        if same is None:
+            break
+        gate[gate] = same
+    return gate
+
+
+def _without_a_stranger(samples: Complex, output: Complex, home: Gate) -> Gate | None:
+    from beamdsl._methods.blind.loops import likeliest_gate
+
+    size, count = samples.shape
+    blocks = count // _BLOCK
+    if blocks < 3 or size < 2 or count < 4 * size:
+        return None
+    # What does not follow the output, turned by the output's phase, has mean zero for one talker.
+    phases = output / (np.abs(output) + 1e-300)
+    rest = samples - np.outer(samples @ output.conj() / np.vdot(output, output), output)
+    powers, axes = np.linalg.eigh(rest @ rest.conj().T / count)
+    live = powers > 1e-12 * max(powers[-1], 1e-6)
+    if not live.any():
+        return None
+    heard = (axes[:, live] / np.sqrt(powers[live])).conj().T @ rest * phases.conj()
+    signatures = heard[:, : blocks * _BLOCK].reshape(len(heard), blocks, _BLOCK).mean(axis=2)
+    # The block with the nearest neighbours belongs to the main talker, and straddles no turn.
+    at_home = home[: blocks * _BLOCK].reshape(blocks, _BLOCK).mean(axis=1)
+    some = signatures[:, at_home == at_home.max()]
+    some = some[:, :: 1 + some.shape[1] // 64]
+    apart = np.abs(some[:, :, None] - some[:, None]) ** 2
+    own = some[:, np.quantile(apart.sum(axis=0), 0.25, axis=1).argmin()]
+    distances = squared_norms(signatures - own[:, None])
+    if distances.max() * _BLOCK < _ANOTHER_SIGNATURE * len(heard) + 2 * np.log(blocks):
+        return None
+    stranger = signatures[:, distances.argmax()]
+    for _ in range(2):
+        step = own - stranger
+        along = (step.conj() @ (heard - (own + stranger)[:, None] / 2)).real
+        same = likeliest_gate(np.clip(2 * along, -3, 3), switch_penalty(count))
+        if same.all() or not same.any():
+            return None
+        own, stranger = heard[:, same].mean(axis=1), heard[:, ~same].mean(axis=1)
+    # Within a stranger's turn the signature holds still. Two signals on at once beat.
+    step, inside = own - stranger, ~same[: blocks * _BLOCK].reshape(blocks, _BLOCK).any(axis=1)
+    moves = np.diff(step.conj() @ signatures)[inside[1:] & inside[:-1]] / np.vdot(step, step)
+    if not moves.size or np.median(np.abs(moves)) > _STILL:
+        return None
+    fewer = min(np.count_nonzero(same), np.count_nonzero(~same))
+    clear = np.linalg.norm(own - stranger) ** 2 > 1 + 30 / fewer
+    return same if clear and edge_sharpness(along, same) > _SHARP else None
