@@ -45,10 +45,25 @@ def inner(function: Function) -> Function:
     )(function)
 
 
+def spliced(function: Function) -> Function:
+    """A piece of a kernel that is called from one place, and is compiled only as part of it."""
+    return inner(function)
+
+
+def _source_files(function: Any) -> set[str]:
+    """The files of a function and of the compiled pieces that it calls."""
+    files = {function.__code__.co_filename}
+    for name in function.__code__.co_names:
+        piece = getattr(function.__globals__.get(name), "__wrapped__", None)
+        if hasattr(piece, "__code__") and piece is not function:
+            files |= _source_files(piece)
+    return files
+
+
 def kernel(function: Function) -> Function:
     """A compiled function for Python to call, cached on disk if any folder is writable."""
-    # Numba watches only the kernel's own file. This name changes with its neighbours too.
-    sources = sorted(Path(function.__code__.co_filename).parent.glob("*.py"))
+    # Numba watches only the kernel's own file. This name changes with its pieces' files too.
+    sources = map(Path, sorted(_source_files(function) | {__file__}))
     function.__qualname__ += f"_{zlib.crc32(b''.join(map(Path.read_bytes, sources))):08x}"
     try:
         return _compile(cache=True, nogil=True, **_OPTIONS)(function)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from beamdsl._checks import real_number, whole_number
 from beamdsl._errors import InputError, SolverError
 from beamdsl._program.program import Answer, Program, Start
+from beamdsl._solvers.availability import PICOS_SOLVERS
 
-PICOS_SOLVERS = ("qics", "cvxopt", "mosek")
 SOLVERS = ("auto", "native", *PICOS_SOLVERS)
 
 # A general solver's memory grows as the fourth power of the dimension.
@@ -33,17 +33,18 @@ def checked_settings(solver: str, tolerance: float, max_iterations: int | None) 
 def solve_program(program: Program, settings: Settings, start: Start | None = None) -> Answer:
     """Only the native solver can use `start`."""
     solver, tolerance, max_iterations = settings
-    beyond_native = [part.name for part in program.bounds] + program.beyond_native()
+    beyond_native = program.beyond_native()
     if solver == "native" and beyond_native:
         raise SolverError(
-            f"The native solver takes linear equalities only, and so not {beyond_native[0]}. "
+            "The native solver takes linear equalities, and bounds on magnitudes and sums of "
+            f"squares. It cannot take {beyond_native[0]}. "
             'Use solver="auto", which sends this model to PICOS.'
         )
     answers = []
     if solver in ("auto", "native") and not beyond_native:
         from beamdsl._solvers.native import solve_natively
 
-        answer = solve_natively(program, tolerance, max_iterations, start.factor if start else None)
+        answer = solve_natively(program, tolerance, max_iterations, start)
         too_large = len(program.samples) > _LARGEST_FALLBACK
         if answer.status == "optimal" or solver == "native" or too_large:
             return answer

@@ -14,7 +14,7 @@ from numba.extending import get_cython_function_address, intrinsic
 from beamdsl._checks import Complex, Real
 from beamdsl._runtime.compiled import inner
 
-PLAIN, TRANSPOSED = np.uint8(ord("N")), np.uint8(ord("T"))
+PLAIN, TRANSPOSED, ADJOINT, UPPER = map(np.uint8, b"NTCU")
 
 
 def _routine(name: str, result: Any = types.void, module: str = "blas") -> Any:
@@ -50,7 +50,9 @@ def _routine(name: str, result: Any = types.void, module: str = "blas") -> Any:
 dgemm, zgemv = _routine("dgemm"), _routine("zgemv")
 daxpy, dcopy, dscal = _routine("daxpy"), _routine("dcopy"), _routine("dscal")
 ddot = _routine("ddot", types.float64)
+dsyrk, zherk, dtrsv = _routine("dsyrk"), _routine("zherk"), _routine("dtrsv")
 zrot = _routine("zrot", module="lapack")
+dpotrf, zpotrf = _routine("dpotrf", module="lapack"), _routine("zpotrf", module="lapack")
 
 
 @inner

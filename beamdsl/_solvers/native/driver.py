@@ -6,7 +6,7 @@ import numpy as np
 
 from beamdsl._checks import Complex
 from beamdsl._errors import SolverError
-from beamdsl._program.program import Answer, Program
+from beamdsl._program.program import Answer, Program, Start
 from beamdsl._solvers.native.gain_split import with_best_gains
 from beamdsl._solvers.native.multipliers import by_multipliers, gentle_share
 from beamdsl._solvers.native.stage import run_stage
@@ -21,6 +21,27 @@ _NEARLY_EXACT_FIT = 1e-3
 
 
 def solve_natively(
+    program: Program, tolerance: float, max_iterations: int | None, start: Start | None
+) -> Answer:
+    if program.bounds:
+        from beamdsl._solvers.native.bounded import solve_bounded
+
+        answer = solve_bounded(program, tolerance, max_iterations, start)
+    else:
+        answer = _by_descent(program, tolerance, max_iterations, start.factor if start else None)
+    if math.isnan(answer.gap):
+        raise SolverError(
+            'The native solver overflowed. Scale the data nearer to 1, or use "qics".'
+        )
+    if program.power_weight:
+        assert answer.dual is not None
+        # On loud data this rounds most of y away. Rounded upwards, it stays feasible.
+        dual = np.nextafter(answer.dual - program.power_weight / answer.dual.size, np.inf)
+        answer = answer._replace(dual=dual)
+    return answer
+
+
+def _by_descent(
     program: Program, tolerance: float, max_iterations: int | None, start: Complex | None
 ) -> Answer:
     limit = max_iterations or _DEFAULT_STEPS
@@ -48,14 +69,6 @@ def solve_natively(
         if stage.bound < best.bound:
             stage = stage._replace(dual=best.dual, bound=best.bound)
         best = stage._replace(steps=best.steps + max(stage.steps, 1))
-    if math.isnan(gap):
-        raise SolverError(
-            'The native solver overflowed. Scale the data nearer to 1, or use "qics".'
-        )
     status = "optimal" if gap <= tolerance else "iteration_limit"
     objective = best.objective + program.misfit.constant
-    dual = best.dual
-    if program.power_weight:
-        # On loud data this rounds most of y away. Rounded upwards, it stays feasible.
-        dual = np.nextafter(dual - program.power_weight / dual.size, np.inf)
-    return Answer(best.factor, objective, gap, status, "native", best.steps, dual)
+    return Answer(best.factor, objective, gap, status, "native", best.steps, best.dual)

@@ -6,6 +6,8 @@ from beamdsl._checks import Real
 from beamdsl._program.program import Misfit
 from beamdsl._runtime.compiled import inner
 
+_STEP_ACCURACY = 1e-4
+
 
 @inner
 def evaluate(
@@ -55,8 +57,10 @@ def conjugate(misfit: Misfit, dual: Real, count: int) -> float:
 
 
 @inner
-def exact_step(misfit: Misfit, count: int, slopes: Real, linear: Real, square: Real) -> float:
-    """The step t that minimises the objective along z + t·linear + t²·square: a quartic."""
+def quartic(
+    misfit: Misfit, count: int, slopes: Real, linear: Real, square: Real
+) -> tuple[float, float, float, float]:
+    """The objective's coefficients of t to t⁴, along z + t·linear + t²·square."""
     first, second = 0.0, 0.0
     for n in range(slopes.size):
         first += slopes[n] * linear[n]
@@ -71,23 +75,37 @@ def exact_step(misfit: Misfit, count: int, slopes: Real, linear: Real, square: R
     each, mean = misfit.spread / count, (misfit.spread - misfit.level) / (count * count)
     second += each * sum_ll - mean * sum_l * sum_l
     third = 2 * (each * sum_ls - mean * sum_l * sum_s)
-    fourth = each * sum_ss - mean * sum_s * sum_s
+    return first, second, third, each * sum_ss - mean * sum_s * sum_s
+
+
+@inner
+def next_trial(
+    low: float, high: float, step: float, slope: float, curvature: float
+) -> tuple[float, float, float, bool]:
+    """One turn of Newton's method on a line's slope, kept within the bracket (low, high).
+
+    Gives the new bracket, the next step to try, and whether that is near enough.
+    """
+    low, high = (step, high) if slope < 0 else (low, step)
+    newton = step - slope / curvature
+    if curvature > 0 and abs(newton - step) < _STEP_ACCURACY * step:
+        return low, high, newton, True
+    if curvature > 0 and low < newton < high and newton < 16 * step:
+        return low, high, newton, False
+    return low, high, 4 * step if high == math.inf else 0.5 * (low + high), False
+
+
+@inner
+def exact_step(misfit: Misfit, count: int, slopes: Real, linear: Real, square: Real) -> float:
+    """The step t that minimises the objective along z + t·linear + t²·square."""
+    first, second, third, fourth = quartic(misfit, count, slopes, linear, square)
     if first > 0 or (first == 0 and second >= 0):
         return 0.0
-    # Newton's method on the derivative, kept within a bracket.
     low, high, step = 0.0, math.inf, 1.0
     for _ in range(200):
         slope = first + step * (2 * second + step * (3 * third + step * 4 * fourth))
         curvature = 2 * second + step * (6 * third + step * 12 * fourth)
-        if slope < 0:
-            low = step
-        else:
-            high = step
-        newton = step - slope / curvature
-        if curvature > 0 and abs(newton - step) < 1e-4 * step:
-            return newton
-        if curvature > 0 and low < newton < min(high, 16 * step):
-            step = newton
-        else:
-            step = 4 * step if high == math.inf else 0.5 * (low + high)
+        low, high, step, done = next_trial(low, high, step, slope, curvature)
+        if done:
+            return step
     return 0.0

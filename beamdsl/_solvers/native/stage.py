@@ -29,7 +29,7 @@ class Progress(NamedTuple):
         return max(self.objective - self.bound, 0.0) / size
 
 
-def _start_rows(program: Program, basis: Complex, start: Complex | None) -> Complex:
+def start_rows(program: Program, basis: Complex, start: Complex | None) -> Complex:
     """The start in the basis, a row for each column. Only the first row has any gain."""
     size = basis.shape[1]
     if start is not None and start.size and size:
@@ -79,7 +79,7 @@ def run_stage(
         weight,
         tuple(program.misfit),
         int(program.anchored),
-        _start_rows(program, basis, start),
+        start_rows(program, basis, start),
         offsets,
         tolerance,
         floor,
