@@ -25,7 +25,7 @@ sweep = bd.Sweep(
         f"trained on {TRAINING_SAMPLES} samples": trained,
         "best weights": lambda x, scene: scene.optimal_weights(),
     },
-    over={"snr_db": [-4, -2, 0, 2, 4, 6], "samples": 4000},
+    over={"snr_db": [-2, -1, 0, 1, 2, 3, 4], "samples": 4000},
     trials=100,
     metrics={"ber": bd.BER(), "evm": bd.EVM(units="%")},
 )

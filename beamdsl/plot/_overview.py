@@ -11,8 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from beamdsl._results.summary import error_rates, main_variable, numeric_variable, sweep_results
-from beamdsl.plot._curves import metric, natural_axis, sinr, timing
+from beamdsl.plot._curves import metric, sinr, timing
 from beamdsl.plot._pattern import pattern
+from beamdsl.plot._summaries import natural_axis
 
 _MOST_LINES = 8
 _MOST_PANELS = 9

@@ -50,13 +50,14 @@ def lines(
         part = data.isel(dict(zip(across, place, strict=True)))
         colour, variant = divmod(number, count // leading)
         variant += colour // len(colours)
+        shape = colour if count == leading else variant  # So that lines differ in grey print too.
         yield (
             part,
             {
                 "label": point_label(part, named) or None,
                 "color": colours[(drawn + colour) % len(colours)],
                 "linestyle": _DASHES[variant % len(_DASHES)],
-                "marker": _MARKERS[variant % len(_MARKERS)] if markers else "",
+                "marker": _MARKERS[shape % len(_MARKERS)] if markers else "",
                 "gid": "series",
             },
         )

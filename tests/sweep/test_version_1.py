@@ -1,11 +1,13 @@
 """A file that the first release wrote. Never write it again: users hold files just like it."""
 
+import dataclasses
 import json
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import beamdsl as bd
 
@@ -68,3 +70,13 @@ def test_its_trials_can_still_be_replayed():
     assert sweep(trials=2).replay(1, sensors=3).seed == 103789090388800795011808302374795450882
     again = sweep(trials=2).replay(1, sensors=5)
     assert again.scene.sinr_db(again.solve("paper").weights) == pytest.approx(19.039, abs=0.01)
+
+
+def test_a_metric_can_be_added_to_it(path):
+    shutil.copyfile(STORED, path)
+    metrics = {"again_db": lambda scene, weights: scene.sinr_db(weights)}
+    with pytest.warns(bd.BeamWarning, match="2 of 12 solves failed"):
+        dataclasses.replace(sweep(trials=2), metrics=metrics).run(path, progress=False)
+    before, after = bd.load_results(STORED), bd.load_results(path)
+    xr.testing.assert_equal(after[list(before)], before)
+    np.testing.assert_allclose(after.again_db, before.sinr_db)

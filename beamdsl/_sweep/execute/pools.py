@@ -33,7 +33,8 @@ _ONE_THREAD = dict.fromkeys(
 
 def pickled(plan: Plan) -> bytes:
     """The plan with the user's own modules inside it, since workers may not find those."""
-    if isinstance(recorded := plan.scene.target, Recorded):
+    sees_scene = any("scene" in binding.extras for binding in plan.bindings)
+    if isinstance(recorded := plan.scene.target, Recorded) and not sees_scene:
         used = recorded._cut_to(plan.grid.trials * max(plan.lengths))
         plan = dataclasses.replace(plan, scene=dataclasses.replace(plan.scene, target=used))
     walker = Fingerprinter()

@@ -57,20 +57,19 @@ def _blank_table(plan: Plan, coordinates: Coordinates, widths: Mapping[Any, int]
             f"The results of {math.prod(sizes.values()):,} solves would take {needed / 1e9:,.0f} "
             "GB, over half of this computer's memory. Take fewer trials, or keep less."
         )
-    table = xr.Dataset()
+    described = {}
     for name, labels in coordinates.items():
-        described = plan.column_of(name, schema.Column(schema.LONG_NAMES.get(name, name)))
-        table.coords[name] = name, labels, described.attrs
+        usual = schema.Column(schema.LONG_NAMES.get(name, name))
+        described[name] = name, labels, plan.column_of(name, usual).attrs
     if plan.azimuths is not None:
-        table.coords["azimuth"] = "azimuth", plan.azimuths, schema.AZIMUTH.attrs
+        described["azimuth"] = "azimuth", plan.azimuths, schema.AZIMUTH.attrs
+    variables = {}
     for name, column in columns.items():
-        shape = dict(sizes)
-        if column.inner:
-            shape[column.inner] = widths.get(column.inner, 1)
+        shape = sizes | ({column.inner: widths.get(column.inner, 1)} if column.inner else {})
         blank = np.empty(tuple(shape.values()), column.dtype)
         blank.fill(column.blank)
-        table[name] = tuple(shape), blank, column.attrs
-    return table
+        variables[name] = tuple(shape), blank, column.attrs
+    return xr.Dataset(coords=described).assign(variables)
 
 
 def _with_metrics_due(plan: Plan, stored: xr.Dataset) -> xr.Dataset:
@@ -124,10 +123,11 @@ def _longest_row(table: xr.Dataset, dim: Any) -> int:
 def declared_part(table: xr.Dataset, plan: Plan) -> xr.Dataset:
     """Only the plan's own grid, in its own order, as a run without a file would give it."""
     coordinates = plan.grid.coordinates()
-    for (name, labels), at in zip(coordinates.items(), positions(coordinates, table), strict=True):
+    for name, at in zip(coordinates, positions(coordinates, table), strict=True):
         if not np.array_equal(at, np.arange(table.sizes[name])):
             table = table.isel({name: at})
-        table = table.assign_coords({name: (name, labels, table[name].attrs)})
+    declared = {name: (name, labels, table[name].attrs) for name, labels in coordinates.items()}
+    table = table.assign_coords(declared)
     for dim in {column.inner for column in plan.columns().values()} & set(schema.RAGGED):
         table = table.isel({dim: slice(_longest_row(table, dim))})
     if rows.has_taps(table):
