@@ -18,6 +18,7 @@ from beamdsl._runtime.console import SPELL_OUT
 _COMMANDS = {
     "demo": "write a starter sweep and run it",
     "solve": "find the weights for a recording",
+    "track": "follow one source through a long recording or a pipe",
     "sweep": "run the sweep that a Python file defines",
     "show": "print the summary of a sweep's results",
     "plot": "draw a sweep's results",

@@ -14,14 +14,13 @@ from beamdsl._errors import InputError, warn
 from beamdsl._methods.blind.candidate import Candidate
 from beamdsl._methods.blind.direction import fitted_signatures, locate
 from beamdsl._methods.blind.doubts import no_source
+from beamdsl._methods.blind.long_records import LongRecord, prepared
 from beamdsl._methods.blind.model import BlindModel, blind, outcome_for
 from beamdsl._methods.blind.search import search, sources_among
-from beamdsl._model.lowering import lower
 from beamdsl._model.solution import Solution
 from beamdsl._model.verdicts import status_doubts
 from beamdsl._program.program import Program, squared_norms
 from beamdsl._runtime.threads import one_blas_thread
-from beamdsl._samples import as_samples
 from beamdsl._solvers.choice import Settings, checked_settings
 
 
@@ -92,7 +91,7 @@ def separate(
     settings = checked_settings(solver, tolerance, None)
     with one_blas_thread:
         began = time.perf_counter()
-        program = lower(model, as_samples(x, array), array)
+        program, record = prepared(model, x, array)
         lowered = time.perf_counter()
         samples = program.samples
         if program.anchored:
@@ -105,11 +104,13 @@ def separate(
         found = _wanted(program, sources, settings)
         solutions = []
         for source in found:
-            solution = outcome_for(model, program, array, source, settings, began, lowered).solution
+            solution = outcome_for(
+                model, program, array, source, settings, began, lowered, record
+            ).solution
             solutions.append(solution)
             for doubt in status_doubts(solution, settings.tolerance):
                 warn(doubt)
-        return _described(solutions, found, samples, array) if solutions else ()
+        return _described(solutions, found, samples, array, record) if solutions else ()
 
 
 def _without_leakage(column: Complex, error_powers: Real, axes: Complex) -> tuple[Complex, float]:
@@ -141,14 +142,18 @@ def _described(
     found: list[Candidate],
     samples: Complex,
     array: SensorArray | None,
+    record: LongRecord | None,
 ) -> tuple[SeparatedSource, ...]:
+    repeats = 1.0  # How many of the record's samples each of these stands for.
+    if record is not None and all(source.gate is None for source in found):
+        samples, repeats = record.stand_in, record.count / samples.shape[1]
     samples = samples * (found[0].output != 0)  # Glitches are no part of what is left.
     outputs = np.array([solution.weights.ravel() for solution in solutions]).conj() @ samples
     counts = np.array([source.while_on().size for source in found])
     outputs = np.array([s._replace(output=y).gated() for s, y in zip(found, outputs, strict=True)])
     outputs /= np.sqrt(squared_norms(outputs.T) / counts)[:, None]
     signatures, left = fitted_signatures(samples, outputs)
-    powers, axes = np.linalg.eigh(left)
+    powers, axes = np.linalg.eigh(left / repeats)
     directions = [(None, None)] * len(outputs) if array is None else locate(signatures, left, array)
     described = []
     for index, solution in enumerate(solutions):

@@ -8,21 +8,22 @@ from numpy.typing import ArrayLike
 
 from beamdsl._arrays import SensorArray
 from beamdsl._checks import Complex
-from beamdsl._errors import BeamWarning, InputError
-from beamdsl._methods.blind.bounded import constrained
+from beamdsl._errors import BeamWarning
+from beamdsl._methods.blind.bounded import within_constraints
 from beamdsl._methods.blind.candidate import Candidate, always_on
 from beamdsl._methods.blind.direction import likeness
 from beamdsl._methods.blind.doubts import doubts_about
 from beamdsl._methods.blind.extraction import best_refinement
+from beamdsl._methods.blind.long_records import LongRecord, prepared
 from beamdsl._methods.blind.search import search
 from beamdsl._methods.blind.selection import selected
-from beamdsl._methods.blind.whitening import Whitened, whiten
+from beamdsl._methods.blind.whitening import whiten
 from beamdsl._model.export import exported, imported
 from beamdsl._model.lowering import lower
 from beamdsl._model.model import Model, issued, with_counted_taps
 from beamdsl._model.solution import Outcome, Solution, make_solution, start_from
 from beamdsl._model.verdicts import status_doubts
-from beamdsl._program.program import Program
+from beamdsl._program.program import Program, Start
 from beamdsl._samples import as_samples, given_data
 from beamdsl._solvers.choice import Settings
 from beamdsl._specs.objectives import ConstantModulus
@@ -77,11 +78,11 @@ class BlindModel(Model):
         self, x: Any, array: SensorArray | None, settings: Settings, warm_start: Solution | None
     ) -> Outcome:
         began = time.perf_counter()
-        program = lower(self, as_samples(x, array), array)
+        program, record = prepared(self, x, array)
         start = start_from(warm_start, program)
         lowered = time.perf_counter()
         source = chosen_source(program, array, settings, start.factor if start else None)
-        return outcome_for(self, program, array, source, settings, began, lowered)
+        return outcome_for(self, program, array, source, settings, began, lowered, record, start)
 
     def _head(self) -> str:
         return "blind()"
@@ -92,13 +93,6 @@ class BlindModel(Model):
             "            W lies in the estimated signal subspace\n"
             "then        refine W's leading eigenvectors by least-squares CMA, and keep the best"
         )
-
-
-def whitened(program: Program) -> Whitened:
-    white = whiten(program.samples, program.basis)
-    if not white.signals:
-        raise InputError("The constraints null all of the samples. Remove one of them.")
-    return white
 
 
 def chosen_source(
@@ -116,14 +110,21 @@ def outcome_for(
     settings: Settings,
     began: float,
     lowered: float,
+    record: LongRecord | None = None,
+    start: Start | None = None,
 ) -> Outcome:
     """A source's solution, within the constraints. The times are from `perf_counter`."""
-    weights = constrained(program, source.weights, settings)
+    if record is not None:
+        source, whole_gate = record.carried_over(source)
+    weights, multipliers = within_constraints(program, source.weights, settings, start)
+    answer = source.answer._replace(multipliers=multipliers) if multipliers else source.answer
     solution = make_solution(
-        model, program, array, source.answer, weights, began, lowered, source.active, source.gate
+        model, program, array, answer, weights, began, lowered, source.active, source.gate
     )
     if (seen := source.convex.samples.shape[1]) < program.samples.shape[1]:
         solution = dataclasses.replace(solution, convex_samples=seen)
+    if record is not None:
+        solution = record.completed(solution, source, whole_gate)
     doubts = doubts_about(program, array, source, weights)
     return Outcome(solution, (*doubts, *status_doubts(solution, settings.tolerance)))
 

@@ -1,4 +1,4 @@
-"""Cut a record into blocks, and gather what is found in each."""
+"""`track`: cut a record into blocks, and gather what a tracker finds in each."""
 
 import itertools
 import math
@@ -7,13 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from beamdsl._arrays import SensorArray
-from beamdsl._checks import whole_number
-from beamdsl._errors import InputError, warn
-from beamdsl._methods.tracking.follower import Follower
+from beamdsl._methods.tracking.tracker import RecordTracker
 from beamdsl._model.model import ConfiguredModel, Model
 from beamdsl._runtime.threads import one_blas_thread
-from beamdsl._samples import as_samples, check_finite, sample_matrix, sensors_first
-from beamdsl._solvers.choice import Settings
+from beamdsl._samples import checked_matrix, sample_matrix, sensors_first
 
 if TYPE_CHECKING:
     import xarray
@@ -41,71 +38,92 @@ def track(
     *,
     keep_output: bool = True,
 ) -> "xarray.Dataset":
-    """Solve `model` on each `block` of samples in turn, keeping to one source and its phase.
+    """Solve a model on one block of a record after another, keeping to one source and its phase.
 
-    `x` (sensors, samples) is read a block at a time, so it may be a memory map. The default block
-    is 32 samples for each sensor, and at least 256. The result has `weights` (block, sensor),
-    `status`, `objective`, `gap`, `dispersion` and `eigenvalue_ratio` for each block and, unless
-    `keep_output` is false, the recovered signal as `output` (sample).
+    Parameters
+    ----------
+    model : Model
+        From ``blind()``, ``trace_norm()`` or ``minimize()``, with any constraints and taps.
+    x : array_like, shape (P, N)
+        The samples. They are read a block at a time, so they may be a memory map.
+    array : SensorArray, optional
+        Needed if a constraint names a direction.
+    block : int, optional
+        The number of samples in a block. The default is 32 for each weight, and at least 256. A
+        remainder under half a block joins the last one.
+    keep_output : bool, default True
+        Whether to keep the recovered signal, the only part that grows with each sample.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``weights`` (block, sensor), with a ``tap`` dimension too if the model has taps;
+        ``status``, ``objective``, ``gap``, ``dispersion`` and ``eigenvalue_ratio`` (block);
+        ``active`` (burst, edge), the start and stop of each burst; and ``output`` (sample). The
+        coordinates ``start`` and ``stop`` give each block's samples.
+
+    Raises
+    ------
+    InputError
+        If a sample is not finite, or if no block gives any weights.
+
+    Warns
+    -----
+    BeamWarning
+        If the source was not found in some blocks, or some are not proven optimal.
+
+    See Also
+    --------
+    Tracker : The same for samples that arrive a piece at a time.
+
+    Examples
+    --------
+    >>> scene = bd.Scene(bd.ULA(4), bd.QPSK(20), [bd.Gaussian(-30, power=100)], noise_power=0.01)
+    >>> tracked = bd.track(bd.blind(), scene.simulate(2000, seed=0), block=500)
+    >>> tracked.weights.shape, tracked.output.shape
+    ((4, 4), (2000,))
+    >>> tracked.active.values.tolist()
+    [[0, 2000]]
     """
     import xarray
 
-    settings = Settings()
-    if isinstance(model, ConfiguredModel):
-        settings = Settings(model.solver, model.tolerance, model.max_iterations)
-        model = model.model
-    if not isinstance(model, Model):
-        raise InputError(
-            "track needs a model first, from blind(), trace_norm() or minimize(), and then the "
-            f"samples: track(blind(), x). It was given a {type(model).__name__}."
-        )
+    tracker = RecordTracker(model, array, block)
     x = _sliceable(x)
     sensors, samples = x.shape
-    block = max(256, 32 * sensors) if block is None else whole_number("block", block, at_least=2)
+    block, past = tracker._block_for(sensors), tracker._follower.past
     edges = _block_edges(samples, block)
-    weights = np.zeros((len(edges) - 1, sensors), complex)
-    facts = np.full((len(_FACTS), len(weights)), np.nan)
-    output = np.zeros(samples if keep_output else 0, complex)
+    weights: dict[int, Any] = {}
+    facts = np.full((len(_FACTS), len(edges) - 1), np.nan)
+    output = np.empty(samples if keep_output else 0, complex)
     statuses = []
-    follower = Follower(model, array, settings)
     with one_blas_thread:
         for index, (start, stop) in enumerate(itertools.pairwise(edges)):
-            part = sample_matrix(x[:, start:stop])
-            check_finite(part, start)
-            part = (
-                as_samples(part, array) if index == 0 and part.any() else part.astype(complex, "C")
-            )
-            solution, status = follower.step(part)
-            statuses.append(status)
-            if solution is None:
-                continue
-            weights[index] = solution.weights
-            if status != "held":
-                facts[:, index] = [getattr(solution, name) for name in _FACTS]
+            lead = min(past, start)
+            part = sample_matrix(x[:, start - lead : stop])
+            if index == 0:
+                checked_matrix(x[:, :stop], array)
+            step = tracker._advance(part, lead)
+            statuses.append(step.status)
             if keep_output:
-                output[start:stop] = solution.weights.conj() @ part
-    if not weights.any():
-        raise follower.refusal or InputError(
-            "The samples are all zeros, so there is no signal to follow."
-        )
-    _warn_of_lapses(statuses)
-    variables: dict[str, Any] = {"weights": (("block", "sensor"), weights)}
+                output[start:stop] = step.output
+            if step.solution is not None:
+                weights[index] = step.solution.weights
+                if step.status != "held":
+                    facts[:, index] = [getattr(step.solution, name) for name in _FACTS]
+    tracker.report()
+    assert tracker.solution is not None
+    shape = tracker.solution.weights.shape
+    stacked = np.zeros((len(statuses), *shape), complex)
+    for index, each in weights.items():
+        stacked[index] = each
+    names = ("block", "sensor", "tap")[: stacked.ndim]
+    variables: dict[str, Any] = {"weights": (names, stacked)}
     variables |= {name: ("block", row) for name, row in zip(_FACTS, facts, strict=True)}
-    variables["status"] = ("block", statuses)
+    variables |= {"status": ("block", statuses), "active": (("burst", "edge"), tracker.active)}
     if keep_output:
         variables["output"] = ("sample", output)
-    spans = {"start": ("block", edges[:-1]), "stop": ("block", edges[1:])}
-    coordinates = {"block": np.arange(len(weights)), "sensor": np.arange(sensors), **spans}
-    return xarray.Dataset(variables, coordinates, {"model": str(model), "block_samples": block})
-
-
-def _warn_of_lapses(statuses: list[str]) -> None:
-    lapses = sum(status in ("held", "searching") for status in statuses)
-    if lapses:
-        warn(
-            f"The source was not found in {lapses:,} of {len(statuses):,} blocks. Their status is "
-            '"held" (the last good weights are used) or "searching" (there are none yet). '
-            "If the source was there, use longer blocks."
-        )
-    if unproven := len(statuses) - lapses - statuses.count("optimal"):
-        warn(f"{unproven:,} of {len(statuses):,} blocks are not proven optimal; see their status.")
+    coordinates: dict[str, Any] = dict(zip(names, map(np.arange, stacked.shape), strict=True))
+    coordinates |= {"start": ("block", edges[:-1]), "stop": ("block", edges[1:])}
+    coordinates["edge"] = ["start", "stop"]
+    attributes = {"model": str(tracker._model), "block_samples": block}
+    return xarray.Dataset(variables, coordinates, attributes)

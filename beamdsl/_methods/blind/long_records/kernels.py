@@ -1,0 +1,69 @@
+"""The loops over all of a long record, compiled. Each takes one chunk, as (I, Q) pairs in rows."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beamdsl._checks import Complex, Real
+from beamdsl._runtime.compiled import kernel
+
+
+@kernel
+def frame_products(chunk: NDArray[Any], count: int, frame: int, products: Real) -> None:
+    """Σxxᴴ over each `frame` of the first `count` samples, as its real plus its imaginary part.
+
+    One is symmetric and the other antisymmetric, so nothing is lost. The sums are in double
+    precision: in single, an interferer 60 dB up would round the other signals away. Rows are taken
+    two by two, which halves the loads, so `products` has an even size.
+    """
+    size = products.shape[1]
+    real, imag = np.zeros((size, frame)), np.zeros((size, frame))
+    for k in range((count + frame - 1) // frame):
+        length = min(frame, count - k * frame)
+        for i in range(chunk.shape[0]):
+            pairs = chunk[i, 2 * k * frame :]
+            for n in range(length):
+                real[i, n], imag[i, n] = pairs[2 * n], pairs[2 * n + 1]
+        for i in range(0, size, 2):
+            for j in range(0, i + 1, 2):
+                a = b = c = d = 0j
+                for n in range(length):
+                    upper = complex(real[i, n], imag[i, n])
+                    lower = complex(real[i + 1, n], imag[i + 1, n])
+                    left = complex(real[j, n], -imag[j, n])
+                    right = complex(real[j + 1, n], -imag[j + 1, n])
+                    a += upper * left
+                    b += upper * right
+                    c += lower * left
+                    d += lower * right
+                for place, total in enumerate((a, b, c, d)):
+                    row, column = i + place // 2, j + place % 2
+                    products[k, row, column] = total.real + total.imag
+                    products[k, column, row] = total.real - total.imag
+
+
+@kernel
+def add_correlation(
+    chunk: NDArray[Any], output: NDArray[Any], law: NDArray[Any], correlation: Complex
+) -> None:
+    """Add Σx·conj(e) to `correlation`, for the errors e of the `output` y, which is overwritten.
+
+    With `law` = (a, b, c, limit, tiny), e = y·(a/|y| + b + c·|y|²). Where |y|² is over the limit,
+    as in a glitch, e shrinks as |y| grows. Constants come in `law`, because a literal would make
+    the arithmetic double precision.
+    """
+    a, b, c, limit, tiny = law[0], law[1], law[2], law[3], law[4]
+    turned = np.empty_like(output)
+    for n in range(output.size // 2):
+        real, imag = output[2 * n], output[2 * n + 1]
+        power = real * real + imag * imag + tiny
+        factor = (a / np.sqrt(power) + b + c * min(power, limit)) * limit / max(power, limit)
+        output[2 * n], output[2 * n + 1] = factor * real, factor * imag
+        turned[2 * n], turned[2 * n + 1] = -factor * imag, factor * real
+    for i in range(chunk.shape[0]):
+        along = across = tiny - tiny
+        for n in range(output.size):
+            along += chunk[i, n] * output[n]
+            across += chunk[i, n] * turned[n]
+        correlation[i] += complex(along, across)

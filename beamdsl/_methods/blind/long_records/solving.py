@@ -1,0 +1,113 @@
+"""What `blind`, `separate` and the tracker do differently on a long record."""
+
+import contextlib
+import dataclasses
+import math
+import time
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beamdsl._arrays import SensorArray
+from beamdsl._checks import Complex
+from beamdsl._errors import InputError
+from beamdsl._methods.blind.candidate import Candidate
+from beamdsl._methods.blind.gate import Gate, packets, runs
+from beamdsl._methods.blind.long_records.excerpt import excerpt, excerpt_length
+from beamdsl._methods.blind.long_records.record import Record
+from beamdsl._methods.blind.long_records.refit import measured, refitted, whole_gate
+from beamdsl._methods.blind.whitening import whiten
+from beamdsl._model.lowering import lower, lower_specs
+from beamdsl._model.model import Model
+from beamdsl._model.solution import Solution
+from beamdsl._model.weights import normalised
+from beamdsl._program.program import Program
+from beamdsl._samples import as_samples, check_power, checked_matrix, sample_matrix
+
+# A search on fewer samples takes a tenth of a second, and is not worth compiling the passes for.
+_LONG = 100_000
+_LEAST_EXCERPTS = 2  # A shorter record would gain too little from having an excerpt.
+
+
+def is_worth_an_excerpt(rows: int, count: int) -> bool:
+    return count >= _LEAST_EXCERPTS * excerpt_length(rows)
+
+
+def prepared(
+    model: Model, x: Any, array: SensorArray | None
+) -> tuple[Program, "LongRecord | None"]:
+    """The program to search, from unchecked samples; and the record, if that is only an excerpt."""
+    matrix = x if type(x) is np.ndarray and x.ndim == 2 else sample_matrix(x)
+    count = matrix.shape[1]
+    if count < _LONG or not is_worth_an_excerpt(len(matrix) * int(model.taps or 1), count):
+        return lower(model, as_samples(x, array), array), None
+    record = LongRecord(model, checked_matrix(matrix, array), array)
+    return record.program, record
+
+
+class LongRecord:
+    """Samples of which `program` holds an excerpt. Making one checks their values."""
+
+    def __init__(self, model: Model, x: NDArray[Any], array: SensorArray | None) -> None:
+        taps = int(model.taps or 1)
+        program = _lowered(model, x, array)
+        self._record = record = Record(x, taps, lead=taps - 1)
+        check_power(record.covariance.trace().real / record.rows, x)
+        self.count = record.count
+        self.program = program._replace(samples=excerpt(record, excerpt_length(record.rows)))
+
+    @cached_property
+    def stand_in(self) -> Complex:
+        """Samples of the excerpt's shape, with the whole record's covariance."""
+        rows, count = self.program.samples.shape
+        copies = count // rows
+        samples = np.zeros((rows, count), complex)
+        samples[:, : copies * rows] = np.tile(self._record.root * math.sqrt(count / copies), copies)
+        return samples
+
+    def carried_over(self, source: Candidate) -> tuple[Candidate, Gate | None]:
+        """A source of the excerpt, with weights for the whole record; and when it is on there."""
+        gate = whole_gate(self._record, source)
+        # The excerpt holds more than their share of the bursts, and so gives deeper nulls on them.
+        if gate is None and source.stands_out and not source.nulls_bursts:
+            weights = refitted(self._record, whiten(self.stand_in, self.program.basis), source)
+            source = source._replace(weights=weights, output=weights.conj() @ self.program.samples)
+        return source, gate
+
+    def completed(self, solution: Solution, source: Candidate, gate: Gate | None) -> Solution:
+        """The excerpt's solution, with the whole record's scale, phase, dispersion and bursts."""
+        began = time.perf_counter()
+        record, program, weights = self._record, self.program, solution.weights.ravel()
+        has_glitches = source.gate is not None
+        power, dispersion = measured(record, weights, gate, has_glitches)
+        if gate is None and not has_glitches:
+            weights = normalised(program._replace(samples=record.scaled_root), weights)[0]
+        elif not (program.anchored or program.is_bounded()):
+            weights = weights * math.sqrt(program.misfit.target / power)
+        active = np.array([[0, record.count]])
+        if gate is not None:
+            active = packets(runs(gate), record.output(weights))
+        return dataclasses.replace(
+            solution,
+            weights=weights.reshape(solution.weights.shape),
+            dispersion=dispersion,
+            active=np.where(active, active + record.lead, 0),
+            convex_samples=solution.convex_samples or program.samples.shape[1],
+            solve_seconds=solution.solve_seconds + time.perf_counter() - began,
+        )
+
+
+def _lowered(model: Model, x: NDArray[Any], array: SensorArray | None) -> Program:
+    """The program, but for its samples. Only a spec that reads them makes a copy."""
+    if not model.taps:
+        return lower(model, x, array)
+    with contextlib.suppress(InputError):
+        head = x[:, : excerpt_length(len(x))]
+        program, suits_any = lower_specs(
+            model.objective, model.constraints, head, array, int(model.taps)
+        )
+        if suits_any:
+            return program
+    return lower(model, x.astype(complex, copy=False), array)

@@ -1,0 +1,64 @@
+"""What is remembered of a source, and how it is known again in a later block."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from beamdsl._checks import Complex
+from beamdsl._methods.blind.gate import Gate
+from beamdsl._program.covariance import covariance
+from beamdsl._runtime.lapack import lapack
+
+# Correlations between outputs. One source's is SINR/(1 + SINR) at worst, and two sources' near 0.
+SURELY_THE_SAME = 0.9
+PROBABLY_THE_SAME = 0.6
+_LOADING = 1e-14  # Of each channel's power. It keeps dead and copied channels solvable.
+
+
+class Kinship(NamedTuple):
+    """How surely an output is the locked source (0 to 1), and the turn that joins their phases."""
+
+    degree: float
+    turn: complex
+
+
+class Lock:
+    """The last block in which the source was found: its samples, weights and output."""
+
+    def __init__(self, samples: Complex, weights: Complex, output: Complex) -> None:
+        """`output` is 0 wherever the source is off."""
+        self.weights, self._samples = weights, samples
+        self._heard = samples.dot(output.conj())
+        self._energy = np.vdot(output, output).real
+
+    def nulling_weights(self, samples: Complex) -> Complex:
+        """Weights that pass the source as it was, and null the interferers of both blocks."""
+        both = covariance(self._samples) * self._samples.shape[1]
+        both += covariance(samples) * samples.shape[1]
+        powers = both.diagonal().real
+        np.fill_diagonal(both, np.where(powers, powers * (1 + _LOADING * len(both)), 1))
+        return lapack().zposv(both, self._heard, lower=True)[1]
+
+    def kinship(
+        self, samples: Complex, weights: Complex, output: Complex, gate: Gate | None = None
+    ) -> Kinship:
+        """Of the `weights`, which give this `output` in a later block."""
+        on, output = (samples, output) if gate is None else (samples[:, gate], output[gate])
+        energy = np.vdot(output, output).real
+        expected = self.weights.conj().dot(on)
+        shared = np.vdot(expected, output)
+        # A new, strong rival can fill the old weights' output through a sidelobe. Only for the same
+        # source does each block's weights pass the other's source as well as its own.
+        both_ways = abs(shared * np.vdot(weights, self._heard)) / (energy * self._energy)
+        degree = min(_correlation(shared, expected, energy), math.sqrt(both_ways))
+        if degree <= SURELY_THE_SAME:  # The old weights may let in an interferer that has jumped.
+            expected = self.nulling_weights(samples).conj().dot(on)
+            other = np.vdot(expected, output)
+            if (correlation := _correlation(other, expected, energy)) > degree:
+                degree, shared = correlation, other
+        return Kinship(degree, complex(shared / abs(shared)) if shared else 1)
+
+
+def _correlation(product: complex, first: Complex, second_energy: float) -> float:
+    return abs(product) / math.sqrt(np.vdot(first, first).real * second_energy) if product else 0.0
