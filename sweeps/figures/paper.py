@@ -45,7 +45,7 @@ def rank(results: xr.Dataset, panel: Panel) -> Tables:
 
 
 def capture(results: xr.Dataset, panel: Panel) -> Tables:
-    drawn = results.sel(method=["trace norm"], weaker_deg=60)
+    drawn = results.sel({"method": ["trace norm"], "weaker_deg": 60})
     clear = drawn.isel(trial=drawn.attenuation_db.values.ravel() >= 1)
     ax = bd.plot.pattern(drawn, panel("1c"), label="all trials", range_db=50)
     if clear.sizes["trial"]:
@@ -113,7 +113,7 @@ def subspace(results: xr.Dataset, panel: Panel) -> Tables:
     ax.set_ylim(bottom=-8)
     ax.get_legend().set_loc("lower right")
     sinr = results.sinr_db
-    gain = sinr.sel(method="in subspace") - sinr.sel(method="trace norm")
+    gain = sinr.sel({"method": "in subspace"}) - sinr.sel({"method": "trace norm"})
     yield "Mean SINR (dB)", sinr.mean("trial").transpose("snr_db", ...)
     yield "Optimal SINR (dB)", results.optimal_sinr_db.mean(["samples", "trial"])
     yield "Mean gain from the subspace constraint (dB)", gain.mean("trial")

@@ -53,12 +53,12 @@ def test_4_a_hundred_samples_beat_the_recursions_at_any_length(run):
     assert batch.min() > 21
     assert (batch.squeeze(drop=True) > online.mean("trial")).all()
     typical = online.median("trial")
-    assert (typical.sel(method="UKF", samples=1500) > 20).all()
-    assert (typical.sel(method="RLS from δI", samples=3500) > 20).all()
+    assert (typical.sel({"method": "UKF", "samples": 1500}) > 20).all()
+    assert (typical.sel({"method": "RLS from δI", "samples": 3500}) > 20).all()
     early = typical.sel(samples=500)
-    assert (early.sel(method="UKF") > early.sel(method="RLS from δI") + 10).all()
+    assert (early.sel({"method": "UKF"}) > early.sel({"method": "RLS from δI"}) + 10).all()
     stuck = (online.sel(samples=3500) < 15).sum(["interferers", "trial"])
-    assert stuck.sel(method="RLS from I/δ") > stuck.sel(method="RLS from δI")
+    assert stuck.sel({"method": "RLS from I/δ"}) > stuck.sel({"method": "RLS from δI"})
 
 
 def test_4_the_pattern_rejects_all_four_interferers(run):

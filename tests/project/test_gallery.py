@@ -39,7 +39,7 @@ def test_own_specs_do_what_they_say(experiment_4):
 def test_sweep(path):
     sweep = runpy.run_path(str(path))["sweep"]
     results = dataclasses.replace(sweep, trials=2).run(progress=False)
-    assert results.sinr_db.notnull().all()
+    assert (bd.summarize(results).trials == 2).all()
 
 
 @pytest.mark.parametrize("path", BENCHMARKS, ids=lambda path: path.name)
