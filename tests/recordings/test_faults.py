@@ -156,7 +156,7 @@ def test_a_slip_beside_a_steady_lag():
     assert (slip.channels, slip.amounts) == ((4,), (7,))
 
 
-def test_sources_that_come_and_go_are_no_slip_and_no_gap():
+def test_sources_that_come_and_go_are_no_slip_and_no_dropout():
     x = capture([], samples=8000)
     for seed, (azimuth, first, stop) in enumerate(
         [(10, 0, 900), (-50, 3000, 5000), (40, 7500, 8000)]
@@ -177,19 +177,19 @@ def test_sources_that_come_and_go_are_no_slip_and_no_gap():
         (range(6), [(300, 428), (600, 728), (1800, 1928)], (728, 1072)),
     ],
 )
-def test_runs_of_fill_are_gaps_and_nothing_else(fill, rows, runs, usable):
+def test_runs_of_fill_are_dropouts_and_nothing_else(fill, rows, runs, usable):
     x = np.round(40 * capture(["qpsk", "gaussian"]))
     for first, stop in runs:
         x[rows, first:stop] = fill
-    fault = only_fault(x, "gap")
+    fault = only_fault(x, "dropout")
     assert (fault.channels, fault.begins, fault.usable) == (tuple(rows), runs[0][0], usable)
     assert set(fault.amounts) == {sum(stop - first for first, stop in runs)}
 
 
-def test_fill_does_not_hide_a_lag_and_padding_is_no_gap():
+def test_fill_does_not_hide_a_lag_and_padding_is_no_dropout():
     x = capture(["qpsk"])
     x[2] = np.pad(x[2], (50, 0))[:2000]
     assert only_fault(x, "out_of_step").amounts == (50,)
     x[:, 1500:] = -32768
-    assert [fault.kind for fault in bd.diagnose(x)] == ["out_of_step", "gap"]
+    assert [fault.kind for fault in bd.diagnose(x)] == ["out_of_step", "dropout"]
     assert bd.align_channels(x).shape == (6, 1950)

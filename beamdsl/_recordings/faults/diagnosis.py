@@ -12,12 +12,12 @@ from beamdsl._recordings.faults.channels import (
     sample_numbers,
 )
 from beamdsl._recordings.faults.clipping import clipped_share
-from beamdsl._recordings.faults.gaps import runs_of
+from beamdsl._recordings.faults.dropouts import runs_of
 from beamdsl._recordings.faults.levels import dead_channels, offset_channels
 from beamdsl._recordings.faults.timing import Timing
 from beamdsl._runtime.console import printable
 
-Kind = Literal["dead", "clipped", "dc_offset", "out_of_step", "gap"]
+Kind = Literal["dead", "clipped", "dc_offset", "out_of_step", "dropout"]
 
 _MOST_VALUES = 1 << 22  # Levels are judged on this many, to bound the time.
 _MESSAGES: dict[Kind, str] = {
@@ -29,15 +29,15 @@ _MESSAGES: dict[Kind, str] = {
     "modulus, so the beam may lock on to it. Remove it with remove_dc (--remove-dc).",
     "out_of_step": "Out of step: {channels}, by {amounts} samples (+ is late), so one source "
     "looks like several. Correct it with align_channels (--align).",
-    "gap": "Gap on {channels}: {amounts} samples, the first at sample {begins:,}, are runs of "
-    "zeros or of a fill value, as recorders write for lost samples.",
+    "dropout": "Dropout on {channels}: {amounts} samples, from sample {begins:,} on, are runs of "
+    "zeros or of a fill value, as recorders write to fill a gap.",
 }
 _SLIP = (
     "Out of step: near sample {begins:,}, {channels} slipped by {amounts} samples (+ is late), so "
     "one source looks like several. No one shift corrects that."
 )
 _USABLE = " The longest stretch without it is start={0}, count={1} (--start {0} --count {1})."
-_AMOUNT_FORMATS = {"clipped": ".1%", "dc_offset": "+.0f", "out_of_step": "+.0f", "gap": ",.0f"}
+_AMOUNT_FORMATS = {"clipped": ".1%", "dc_offset": "+.0f", "out_of_step": "+.0f", "dropout": ",.0f"}
 
 
 @printable
@@ -58,7 +58,7 @@ class Fault:
         is_one = len(self.channels) == 1
         style = _AMOUNT_FORMATS.get(self.kind, "")
         amounts = _listed(format(amount, style) for amount in self.amounts)
-        if self.kind in ("clipped", "dc_offset", "gap") and not is_one:
+        if self.kind in ("clipped", "dc_offset", "dropout") and not is_one:
             amounts = f"up to {max(self.amounts):{style}}"
         is_slip = self.kind == "out_of_step" and self.begins is not None
         message = (_SLIP if is_slip else _MESSAGES[self.kind]).format(
@@ -97,9 +97,9 @@ def diagnose(x: Any) -> tuple[Fault, ...]:
         - ``"clipped"``: the share of its samples at full scale.
         - ``"dc_offset"``: the offset's power in dB against the rest of the channel.
         - ``"out_of_step"``: how many samples late it is, or becomes if it slips during the record.
-        - ``"gap"``: how many of its samples are runs of zeros or of a fill value.
+        - ``"dropout"``: how many of its samples are runs of zeros or of a fill value.
 
-        For a slip or a gap, ``begins`` is the sample where it starts, and ``usable`` is the
+        For a slip or a dropout, ``begins`` is the sample where it starts, and ``usable`` is the
         ``(start, count)`` of the longest stretch that has neither. Otherwise both are None.
 
     Raises
@@ -143,16 +143,16 @@ def _fault(kind: Kind, amounts: Mapping[int, float], numbers: list[int], **when:
 
 
 def changes(timing: Timing, channels: list[int], times: Sequence[int]) -> list[Fault]:
-    """The slips and the gap, with these numbers for the rows and the columns."""
-    gaps = timing.gaps_after_aligning()
-    is_spoilt = np.logical_or.reduce(gaps)
+    """The slips and the dropout, with these numbers for the rows and the columns."""
+    dropouts = timing.dropouts_after_aligning()
+    is_spoilt = np.logical_or.reduce(dropouts)
     found: list[tuple[Kind, Mapping[int, float], int]] = []
     for slip in timing.slips:
         first, last = timing.columns[slip.first], timing.columns[slip.stop - 1]
         is_spoilt[first : last + 1] = True
         found.append(("out_of_step", dict.fromkeys(slip.rows, slip.change), (first + last) // 2))
-    if lost := {row: count for row, count in enumerate(gaps.sum(axis=1)) if count}:
-        found.append(("gap", lost, int(gaps.any(axis=0).argmax())))
+    if lost := {row: count for row, count in enumerate(dropouts.sum(axis=1)) if count}:
+        found.append(("dropout", lost, int(dropouts.any(axis=0).argmax())))
     usable = None
     if found and not is_spoilt.all():
         stretches = runs_of(~is_spoilt)

@@ -1,21 +1,21 @@
-"""What is wrong with a record in time: its gaps, lags and slips, which hide one another."""
+"""What is wrong with a record in time: its dropouts, lags and slips, which hide one another."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from beamdsl._checks import Complex
 from beamdsl._recordings.faults.channels import FEWEST_SAMPLES
-from beamdsl._recordings.faults.gaps import gap_mask
+from beamdsl._recordings.faults.dropouts import dropout_mask
 from beamdsl._recordings.faults.lags import channel_lags
 from beamdsl._recordings.faults.slips import find_slips
 
 
 class Timing:
-    """The lags and slips are those of `recorded`, which is the `columns` that have no gap."""
+    """The lags and slips are those of `recorded`, which is the `columns` that have no dropout."""
 
     def __init__(self, samples: Complex) -> None:
-        self.gaps = gap_mask(samples)
-        self.columns = np.flatnonzero(~self.gaps.any(axis=0))
+        self.dropouts = dropout_mask(samples)
+        self.columns = np.flatnonzero(~self.dropouts.any(axis=0))
         if len(self.columns) < FEWEST_SAMPLES:
             self.columns = np.arange(samples.shape[1])
         is_whole = len(self.columns) == samples.shape[1]
@@ -30,9 +30,9 @@ class Timing:
         lags[[row for slip in self.slips for row in slip.rows]] = 0
         return lags
 
-    def gaps_after_aligning(self) -> NDArray[np.bool_]:
-        """A channel that was delayed by padding has a gap, which aligning it trims away."""
-        gaps = self.gaps.copy()
-        for row, lag in zip(gaps, self.lags, strict=True):
+    def dropouts_after_aligning(self) -> NDArray[np.bool_]:
+        """A channel that was delayed by padding has a dropout, which aligning it trims away."""
+        dropouts = self.dropouts.copy()
+        for row, lag in zip(dropouts, self.lags, strict=True):
             row[: lag - self.lags.min()] = row[len(row) - (self.lags.max() - lag) :] = False
-        return gaps
+        return dropouts

@@ -1,8 +1,12 @@
 """HDF5 files, and MATLAB v7.3 files, which are HDF5 with the axes reversed."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import h5py
@@ -21,12 +25,21 @@ _MATLAB_NUMBERS = ("double", "single", "int", "uint")
 # A damaged shape claims chunks that were never written, and HDF5 makes each one up, slowly. A
 # read this large is refused if it is many times what the file stores; a smaller one is harmless.
 _MANY_CHUNKS, _MANY_VALUES, _TIMES_STORED = 1 << 12, 1 << 22, 8
+# Consecutive blocks share chunks, which should be decompressed only once.
+_CHUNK_CACHE_BYTES = 1 << 26
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[SimpleNamespace]:
+    """The file, and its datasets kept open, because each has a cache of its own."""
+    with h5py.File(path, "r", rdcc_nbytes=_CHUNK_CACHE_BYTES) as file:
+        yield SimpleNamespace(file=file, dataset=cache(file.__getitem__))
 
 
 def open_hdf5(path: Path, request: Request) -> Stream:
     from_matlab = request.open(path).read(6) == b"MATLAB"
     check_hdf5(path)
-    file = request.open_files.get(path, h5py.File)
+    file = request.open_files.get(path, _opened).file
     variables: list[Variable] = []
     attributes = _scalar_attributes(file)
 
@@ -54,7 +67,7 @@ def open_hdf5(path: Path, request: Request) -> Stream:
 
 
 def _take(path: Path, name: str, key: Key, request: Request) -> Values:
-    dataset = request.open_files.get(path, h5py.File)[name]
+    dataset = request.open_files.get(path, _opened).dataset(name)
     if dataset.chunks:
         wanted = math.prod(k.stop - k.start if isinstance(k, slice) else len(k) for k in key)
         chunk = math.prod(dataset.chunks)

@@ -14,7 +14,7 @@ from beamdsl._recordings.request import Request, option
 from beamdsl._recordings.stream import Stream, Values
 
 _PROBE_BYTES = 1 << 14
-# Integers or random bytes, read as floats, are wild half of the time or more.
+# Integers or random bytes, read as floats, are wild about half of the time, or more.
 _MOST_WILD = 0.1
 # A few small integers can look like floats by chance. Real floats use most byte values.
 _FEWEST_BYTE_VALUES = 16

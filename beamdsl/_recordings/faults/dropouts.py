@@ -17,14 +17,14 @@ _CHANCE = 1e-6  # Of a run this long anywhere in the record, given the neighbour
 _ABRUPT = 0.25
 
 
-def gap_mask(samples: Complex) -> NDArray[np.bool_]:
+def dropout_mask(samples: Complex) -> NDArray[np.bool_]:
     """Which samples, of shape (sensors, samples), lie in a run that the signal does not explain.
 
-    A channel that has one value throughout has no gap: it is dead.
+    A channel that has one value throughout has no dropout: it is dead.
     """
     mask = np.zeros(samples.shape, bool)
     for row, marks in zip(samples, mask, strict=True):
-        for first, stop in _gaps(row):
+        for first, stop in _dropouts(row):
             marks[first:stop] = True
     return mask
 
@@ -34,7 +34,7 @@ def runs_of(marks: NDArray[np.bool_]) -> NDArray[np.int64]:
     return np.flatnonzero(np.diff(marks, prepend=False, append=False)).reshape(-1, 2)
 
 
-def _gaps(row: Complex) -> NDArray[np.int64]:
+def _dropouts(row: Complex) -> NDArray[np.int64]:
     repeats = row[1:] == row[:-1]
     runs = runs_of(repeats) + np.array([0, 1])
     runs = runs[np.ptp(runs, axis=1) >= _SHORTEST_RUN]
