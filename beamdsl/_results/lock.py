@@ -3,7 +3,6 @@
 import contextlib
 import os
 import socket
-import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,23 +14,10 @@ from beamdsl._runtime.files import (
     PathLike,
     cannot_write,
     check_writable,
+    has_locks,
     real_path,
     remove_leftovers,
 )
-
-
-def _has_system_locks(folder: Path) -> bool:
-    """Some Lustre and NFS mounts have none, and each refuses with an error of its own."""
-    if sys.platform == "win32":
-        return True
-    import fcntl
-
-    with tempfile.TemporaryFile(dir=folder) as probe:
-        try:
-            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError:
-            return False
-    return True
 
 
 def _taken(path: PathLike, advice: str = "") -> InputError:
@@ -96,7 +82,9 @@ def sole_writer(path: PathLike) -> Iterator[Path]:
     target = real_path(path)
     with contextlib.ExitStack() as held:
         try:
-            if _has_system_locks(target.parent):
+            with tempfile.TemporaryFile(dir=target.parent) as probe:
+                can_lock = has_locks(probe)
+            if can_lock:
                 held.enter_context(_system_lock(target.with_name(f".{target.name}.lock"), path))
             else:
                 held.enter_context(_claim_by_name(target.with_name(f".{target.name}.owner"), path))

@@ -73,8 +73,9 @@ def take(table: xr.Dataset, places: NDArray[Any], names: Iterable[str]) -> Value
 def fill(table: xr.Dataset, places: NDArray[Any], values: Values) -> xr.Dataset:
     """Put `values` at `places`. The table is replaced if the rows are longer than its own."""
     index = np.unravel_index(places, table.variables["status"].shape)
-    # The status goes last: an interruption before it leaves the solves pending.
-    for name in sorted(values.keys() & table.variables.keys(), key="status".__eq__):
+    # What says that the work is done goes last, so that an interruption leaves it to be done.
+    names = values.keys() & table.variables.keys()
+    for name in sorted(names, key=lambda name: name in ("status", LACKS_METRICS)):
         rows = values[name]
         if rows.ndim > 1:
             if rows.ndim == 3 and not has_taps(table):

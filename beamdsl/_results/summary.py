@@ -55,7 +55,14 @@ def main_variable(results: xr.Dataset) -> str:
 
 def error_rates(results: xr.Dataset) -> list[str]:
     """The variables that `BER` made."""
-    return [str(name) for name, each in results.data_vars.items() if COUNTED_IN in each.attrs]
+    return [
+        str(name)
+        for name, each in results.data_vars.items()
+        # What is computed from a rate, its logarithm say, may inherit the attribute.
+        if each.attrs.get(COUNTED_IN) in results.data_vars
+        and each.dtype.kind == "f"
+        and not ((each.values < 0) | (each.values > 1)).any()
+    ]
 
 
 def numeric_variable(results: xr.Dataset, name: str) -> xr.DataArray:
@@ -67,7 +74,9 @@ def numeric_variable(results: xr.Dataset, name: str) -> xr.DataArray:
             f"The results have no real variable {name!r}, only {', '.join(names)}."
             f"{kept or suggestion(name, names)}"
         )
-    return results[name].astype(float).transpose(..., "trial")
+    values = results[name].astype(float).transpose(..., "trial")
+    # A comparison such as sinr_db < 10 inherits units that it does not have.
+    return values.assign_attrs(units="1") if results[name].dtype.kind == "b" else values
 
 
 def _counts(results: xr.Dataset, values: xr.DataArray) -> dict[str, xr.DataArray]:
@@ -95,7 +104,8 @@ def _interval(
     results: xr.Dataset, values: xr.DataArray, mean: Real, in_power: bool, confidence: float
 ) -> tuple[str, tuple[Real, Real]]:
     """The name of the confidence interval that suits the values, and its ends."""
-    if (bits := results.data_vars.get(values.attrs.get(COUNTED_IN))) is not None:
+    if values.name in error_rates(results):
+        bits = results[values.attrs[COUNTED_IN]]
         compared = bits.where(values.notnull()).transpose(*values.dims).values
         count = statistics.independent_bits(values.values, compared, confidence)
         return "Korn–Graubard", statistics.proportion_interval(mean, count, confidence)

@@ -7,11 +7,12 @@ import os
 import reprlib
 import secrets
 import shutil
+import sys
 import time
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from beamdsl._errors import BeamError, InputError
 
@@ -92,9 +93,31 @@ def check_netcdf_path(path: PathLike) -> None:
         ) from None
 
 
+def has_locks(file: IO[bytes]) -> bool:
+    """Some Lustre and NFS mounts have none, and each refuses with an error of its own."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    try:
+        fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return True
+
+
+def _is_beyond_netcdf(file: Path) -> bool:
+    """Whether the library may fail on a sound file, which Python must then open for it.
+
+    It cannot find a folder such as José on Windows, and it insists on a lock.
+    """
+    with file.open("rb") as opened:
+        return not (str(file).isascii() and has_locks(opened))
+
+
 @contextlib.contextmanager
 def open_netcdf(path: PathLike) -> Iterator[Any]:
-    """A `netCDF4.Dataset` to read from, whatever letters its path has."""
+    """A `netCDF4.Dataset` to read from, wherever the file lies."""
     import netCDF4
 
     check_netcdf_path(path)
@@ -102,9 +125,8 @@ def open_netcdf(path: PathLike) -> Iterator[Any]:
     try:
         dataset = netCDF4.Dataset(file)
     except (OSError, UnicodeError):
-        if str(file).isascii():
+        if not _is_beyond_netcdf(file):
             raise
-        # On Windows the library cannot find a folder such as José, but Python can.
         with file.open("rb") as opened:
             content: Any = mmap.mmap(opened.fileno(), 0, access=mmap.ACCESS_READ)
         dataset = netCDF4.Dataset("mapped.nc", memory=content)
@@ -117,11 +139,11 @@ def open_netcdf(path: PathLike) -> Iterator[Any]:
 
 
 def write_netcdf(data: Any, path: Path) -> None:
-    """Write an xarray Dataset as netCDF-4, whatever letters the path has."""
+    """Write an xarray Dataset as netCDF-4 into an empty file, wherever that lies."""
     try:
         data.to_netcdf(path, engine="netcdf4", format="NETCDF4")
     except (OSError, UnicodeError):
-        if str(path).isascii():
+        if not _is_beyond_netcdf(path):
             raise
         import netCDF4
         from xarray.backends import NetCDF4DataStore

@@ -74,12 +74,13 @@ def test_a_brief_reader_is_waited_for(run, path, reader, monkeypatch):
     xr.testing.assert_identical(bd.load_results(path), results)
 
 
-def test_a_folder_that_the_netcdf_library_cannot_find(run, tmp_path, monkeypatch):
+def make_netcdf_refuse(monkeypatch, is_refused):
+    """Returns the list of the modes that it has refused."""
     dataset, refused = netCDF4.Dataset, []
 
-    class AsciiOnly(type):
+    class Choosy(type):
         def __call__(cls, filename, mode="r", **options):
-            if not str(filename).isascii():
+            if is_refused(str(filename), options):
                 refused.append(mode)
                 raise PermissionError(errno.EACCES, "Permission denied")
             return dataset(filename, mode, **options)
@@ -87,7 +88,12 @@ def test_a_folder_that_the_netcdf_library_cannot_find(run, tmp_path, monkeypatch
         def __instancecheck__(cls, instance):
             return isinstance(instance, dataset)
 
-    monkeypatch.setattr(netCDF4, "Dataset", AsciiOnly("Dataset", (), {}))
+    monkeypatch.setattr(netCDF4, "Dataset", Choosy("Dataset", (), {}))
+    return refused
+
+
+def test_a_folder_that_the_netcdf_library_cannot_find(run, tmp_path, monkeypatch):
+    refused = make_netcdf_refuse(monkeypatch, lambda name, _: not name.isascii())
     path = tmp_path / "José" / "波束.nc"
     path.parent.mkdir()
     run(path, keep="weights")
@@ -105,6 +111,8 @@ def no_flock(request, monkeypatch):
         raise OSError(getattr(errno, request.param), "No locks here")
 
     monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+    if request.param == "ENOLCK":  # HDF5 does without its own lock only after ENOSYS.
+        make_netcdf_refuse(monkeypatch, lambda _, options: options.get("memory") is None)
 
 
 def test_without_locks_one_run_goes_ahead_and_a_second_is_refused(run, path, no_flock):

@@ -106,9 +106,16 @@ def test_a_probability_gets_the_exact_binomial_interval(events):
 
 
 def test_a_true_or_false_metric_is_a_probability_and_other_zeros_are_not(run, path):
-    run(path, metrics={"never": lambda: False})
-    assert bd.summarize(path, "never").ci_high.values == pytest.approx(1 - 0.025 ** (1 / 3))
-    assert (bd.summarize(path, "warnings").ci_high == 0).all()
+    metrics = {"never": lambda: 0, "within_1_db": lambda: np.False_, "gain_db": lambda: 0.0}
+    run(path, metrics=metrics)
+    results = run(path, metrics=metrics)
+    results["lost"] = results.sinr_db < -999
+    for name in ("never", "within_1_db", "lost"):
+        summary = bd.summarize(results, name)
+        assert summary.ci_high.values == pytest.approx(1 - 0.025 ** (1 / 3))
+        assert "dB" not in str(summary)
+    for name in ("warnings", "gain_db"):
+        assert (bd.summarize(results, name).ci_high == 0).all()
 
 
 @pytest.mark.parametrize("clustered", [False, True])

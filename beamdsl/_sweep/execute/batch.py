@@ -17,6 +17,7 @@ class Batch:
     traceback: str = ""  # Of its first failure.
     used_global_random: bool = False
     machine: tuple[str, str] | None = None  # The CPU and the library versions.
+    true_or_false: tuple[str, ...] = ()  # The metrics that gave such values.
 
 
 def stack_rows(columns: Mapping[str, Column], rows: Sequence[Mapping[str, Any]]) -> Values:

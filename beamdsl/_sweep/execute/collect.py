@@ -72,7 +72,10 @@ class Collector:
         if self._checkpoints and self._is_saving:
             self._checkpoints.append(places, values)
 
-    def note_origin(self, batch: Batch) -> None:
+    def take_note_of(self, batch: Batch) -> None:
+        """Keep what the batch says besides its values."""
+        for name in batch.true_or_false:  # A name such as within_1_db had suggested other units.
+            self.table.variables[name].attrs["units"] = "1"
         self.used_global_random |= batch.used_global_random
         for name, text in zip(("cpu", "versions"), batch.machine or (), strict=False):
             if text not in (lines := self.table.attrs.get(name, "").splitlines()):

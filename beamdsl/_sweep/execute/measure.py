@@ -83,4 +83,4 @@ def metric_values(name: str, metric: Binding, arguments: dict[str, Any]) -> dict
     number = np.asarray(np.nan if value is None else value)
     if number.size != 1 or number.dtype.kind not in "biuf":
         raise InputError(f"A metric must return one real number, not {reprlib.repr(value)}.")
-    return {name: float(number.item())}
+    return {name: bool(number.item()) if number.dtype.kind == "b" else float(number.item())}

@@ -42,7 +42,7 @@ def _watch(
     with bar:
         for batch in batches:
             if batch is not None:
-                run.note_origin(batch)
+                run.take_note_of(batch)
                 record(batch)
                 failed = batch.values["status"] == FAILED
                 warned = (batch.values["warnings"] > 0) & ~failed

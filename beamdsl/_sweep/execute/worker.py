@@ -89,7 +89,10 @@ class Worker:
                     break
         values = stack_rows(self._columns, rows)
         drew = _global_random_state() != random_state
-        return Batch(cells[: len(rows)], values, self._traceback, drew, describe_machine())
+        truths = tuple(
+            name for name in self._plan.metrics if any(type(row.get(name)) is bool for row in rows)
+        )
+        return Batch(cells[: len(rows)], values, self._traceback, drew, describe_machine(), truths)
 
     def _row(self, label: str, point: Point, index: int, stored: Row | None) -> Row:
         self._warnings.clear()

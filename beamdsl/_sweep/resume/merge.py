@@ -103,6 +103,8 @@ def lay_out(plan: Plan, stored: xr.Dataset | None, sensors: int) -> xr.Dataset:
     for name in table.data_vars.keys() & stored.data_vars.keys():
         variable = table.variables[name]
         variable.values[index] = stored[name].variable.set_dims(variable.dims).values
+        if stored[name].attrs.get("units") == "1" and name not in plan.units:
+            variable.attrs["units"] = "1"  # The values have shown it to be true or false.
     table.attrs = dict(stored.attrs)
     return table
 
