@@ -264,3 +264,10 @@ def test_loud_and_clipped_bytes_have_not_lost_their_signs(write, amplitude):
     tone = amplitude * np.exp(0.1j * np.arange(4000).reshape(2, -1))
     x = np.round(tone.view(float)).clip(-128, 127).view(complex)
     assert_array_equal(bd.load_recording(write("8-bit.wav", x)), x)
+
+
+@pytest.mark.parametrize(("name", "full_scale"), [("8-bit.wav", 127), ("16-bit.wav", 32767)])
+def test_full_scale_qpsk_has_not_lost_its_signs(write, name, full_scale):
+    symbols = np.exp(0.5j * np.pi * (np.random.default_rng(0).integers(4, size=(2, 999)) + 0.5))
+    x = np.round(full_scale * symbols)
+    assert_array_equal(bd.load_recording(write(name, x)), x)

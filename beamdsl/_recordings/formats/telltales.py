@@ -17,6 +17,9 @@ _MOST_NUMBERS = 1 << 16
 # With the other signedness, a full-scale tone has 0.46 of its power, and weaker signals more.
 # Misread noise has under a third, until it is so loud that it clips.
 _FLIPPED_POWER = 1 / 3
+# QPSK at full scale has 0.17, but it keeps away from the ends, where misread small values gather.
+# So unless the power is lower still, a tenth of the values must lie in the outer eighth.
+_CLEARLY_FLIPPED_POWER, _OUTER, _LEAST_OUTER_SHARE = 0.1, 7 / 8, 0.1
 
 
 def share_of_wild_floats(data: bytes, dtype: str | np.dtype) -> float:
@@ -45,7 +48,9 @@ def _are_signs_lost(values: Values, bits: int) -> bool:
     sizes = sizes[sizes < full_scale - 1].astype(float)
     if some.size < FEWEST_NUMBERS / 2 or not sizes.size:
         return False
-    return bool(np.sum((full_scale - sizes) ** 2) < _FLIPPED_POWER * np.sum(sizes**2))
+    flipped, power = np.sum((full_scale - sizes) ** 2), np.sum(sizes**2)
+    reach_the_ends = np.mean(sizes > _OUTER * full_scale) > _LEAST_OUTER_SHARE
+    return bool(flipped < power * (_FLIPPED_POWER if reach_the_ends else _CLEARLY_FLIPPED_POWER))
 
 
 def watched_for_lost_signs(stream: Stream, bits: int, doubt: str, advice: str) -> Stream:
