@@ -56,8 +56,8 @@ def select_band(x: Any, offset: float, width: float) -> Any:
     >>> band = bd.select_band(x, offset=0.2, width=0.02)
     >>> band.shape
     (250,)
-    >>> print(abs(band[125]).round(2))
-    1.0
+    >>> bool(np.allclose(band[50:-50], 1, atol=0.02))
+    True
     """
     capture = Capture(x)
     band = BandFilter(offset, width, capture.sample_rate)

@@ -1,0 +1,137 @@
+"""Find what stands above the neighbouring frequencies, over the whole record.
+
+The spectrum is log det R(f), of each bin's covariance. A signal adds log(1 + SINR) to it, where
+the SINR is the best beam's at that frequency, so that no jammer hides one from another direction.
+Its scatter does not depend on R either.
+"""
+
+import math
+
+import numpy as np
+from scipy import ndimage, signal, special
+
+from beamdsl._checks import Complex, Real
+from beamdsl._recordings.bands.candidates import (
+    LEAST_RISE,
+    WIDEST,
+    Band,
+    Candidate,
+    occupied,
+    strongest_beams,
+    through,
+)
+from beamdsl._recordings.bands.frames import CELLS_PER_SAMPLE, Frames
+
+_DEVIATIONS = 5.5  # Of some 10,000 places and widths, chance passes this once in 5,000 records.
+_VALLEY = math.log(2)  # A rise of 3 dB beyond a dip starts another peak.
+_LEVEL = math.log(1.25)  # A skirt that falls under 1 dB in an octave has met what it stands on.
+_FURTHEST = 1 / 24
+_FLAT = math.log(4)
+_FLANK_BINS = 3  # The fewest that a peak is compared with, in units of the smoothing.
+# In units of the smoothing. A wider peak waits, so that weak ones on its skirts are found first.
+_WIDEST_AT_ONCE = 16
+_NOISE_SPREAD = 10  # Channels' gains differ, so eigenvalues this near the least count as noise.
+_CLEAR_RISE = 3.0  # A second direction that rises as much is another transmitter's.
+_MOST_PEAKS = 512
+
+
+def spectral_peaks(frames: Frames) -> list[Candidate]:
+    """Each peak is cut off once it is found, narrow ones first, to bare what it stood on."""
+    covariances = frames.mean_covariances.copy()
+    level = np.linalg.slogdet(covariances)[1]
+    # The variance of log det of a complex Wishart matrix.
+    variance = special.polygamma(1, frames.count - np.arange(frames.sensors)).sum()
+    found: list[Candidate] = []
+    for smoothing in 2 ** np.arange(int(math.log2(frames.size)) - 2):
+        tried = np.zeros(frames.size, bool)
+        while len(found) < _MOST_PEAKS:
+            extent = _next_peak(level, smoothing, variance, tried)
+            if extent is None:
+                break
+            bins = frames.bins(*extent)
+            background, floor = _flanks(covariances, level, *extent)
+            candidate = _candidate(covariances[bins], background, extent[0], level[bins].argmax())
+            if candidate.band.width <= WIDEST * frames.size:
+                found.append(candidate)
+            above = bins[level[bins] > floor]
+            covariances[above], level[above] = background, floor
+    return found
+
+
+def _scatter(variance: float, bins: float) -> float:
+    """The standard deviation of the level's mean over some neighbouring bins."""
+    return math.sqrt(variance * min(CELLS_PER_SAMPLE / bins, 1))
+
+
+def _next_peak(level: Real, smoothing: int, variance: float, tried: Real) -> tuple[int, int] | None:
+    """The first bin and the end of the lowest peak that falls significantly on both sides."""
+    size = level.size
+    smooth = ndimage.uniform_filter1d(level, smoothing, mode="wrap")
+    scatter = _scatter(variance, smoothing)
+    fall = max(_DEVIATIONS * scatter * math.sqrt(1 + 1 / _FLANK_BINS), math.log(LEAST_RISE))
+    lowest = int(smooth.argmin())  # No peak lies across it, so the circle is cut there.
+    line = np.take(smooth, np.arange(lowest, lowest + size + 1), mode="wrap")
+    peaks = (lowest + signal.find_peaks(line, prominence=fall)[0]) % size
+    for peak in peaks[np.argsort(smooth[peaks])]:
+        if tried[peak]:
+            continue
+        tried[peak] = True
+        sides = [smooth[(peak + way * np.arange(size)) % size] for way in (-1, 1)]
+        below, above = (_reach(side, smoothing, fall, scatter) for side in sides)
+        if below and above and below + above < min(size, _WIDEST_AT_ONCE * smoothing):
+            return peak - below + 1, peak + above
+    return None
+
+
+def _reach(side: Real, smoothing: int, fall: float, scatter: float) -> int:
+    """How far from a peak, side[0], its skirt ends: in a valley, or on level ground. Or 0."""
+    lowest = np.minimum.accumulate(side)
+    rebounds = np.flatnonzero(side - lowest > max(_VALLEY, fall + 2 * scatter))
+    valley = int(side[: rebounds[0]].argmin()) if rebounds.size else side.size - 1
+    starts = np.arange(1, valley + 1)
+    sums = np.append(0, np.cumsum(side))
+
+    def ground(first: Real) -> Real:
+        first = np.minimum(first, valley)
+        stop = np.minimum(
+            first
+            + np.maximum(
+                np.minimum(first // 2, round(_FURTHEST * side.size)), _FLANK_BINS * smoothing
+            ),
+            valley + 1,
+        )
+        return (sums[stop] - sums[first]) / (stop - first)
+
+    # Looking further would reach the receiver's own roll-off.
+    further = starts + np.minimum(starts, round(_FURTHEST * side.size)) + smoothing
+    near, far = ground(starts), ground(further)
+    is_level = np.maximum(near - far, side[starts] - near) < max(_LEVEL / 2, scatter)
+    if not rebounds.size:  # The lowest point of a mere floor is no valley.
+        is_level &= starts < valley
+    ends = starts[is_level & (side[0] - near > fall)]
+    return int(ends[0]) if ends.size else 0
+
+
+def _flanks(covariances: Complex, level: Real, lo: int, hi: int) -> tuple[Complex, float]:
+    """The covariance and the level that a peak stands on: the higher flat side, or the lower."""
+    reach = np.arange(max(min((hi - lo) // 4, round(_FURTHEST * level.size)), _FLANK_BINS))
+    sides = [side % level.size for side in (lo - 1 - reach, hi + reach)]
+    quiet = [side[level[side] < level[side].min() + _FLAT] for side in sides]  # Of neighbours.
+    heights = [level[side].mean() for side in quiet]
+    flat = [height for height, side in zip(heights, quiet, strict=True) if side.size == reach.size]
+    height = max(flat, default=min(heights))
+    bins = np.concatenate([side for side in quiet if abs(level[side].mean() - height) < _FLAT])
+    return covariances[bins].mean(axis=0), float(level[bins].mean())
+
+
+def _candidate(inside: Complex, background: Complex, first: int, top: np.intp) -> Candidate:
+    rises, beams = strongest_beams(inside.mean(axis=0), background)
+    excess = through(beams[:, 0], inside) - 1
+    count = max(np.count_nonzero(rises > _CLEAR_RISE), 1)
+    # A transmitter lifts an eigenvalue out of the noise. A receiver's passband lifts them all, and
+    # a jammer's echo ripples only the jammer's.
+    before, after = np.linalg.eigvalsh([background, inside[top]])
+    is_lifted = after > LEAST_RISE * max(rises[-1], 1) * before
+    may_be_ripple = before.size == 1 or not is_lifted[before < _NOISE_SPREAD * before[0]].any()
+    band = Band(*first + occupied(excess))
+    return Candidate(band, beams[:, :count], background, float(excess.sum()), may_be_ripple)
