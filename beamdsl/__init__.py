@@ -8,29 +8,35 @@ from beamdsl._errors import BeamError, BeamWarning, InfeasibleError, InputError,
 from beamdsl._methods.baselines import ACMA, LCMV, LSCMA, MVDR, RLSCMA, UKFCMA
 from beamdsl._methods.blind import blind
 from beamdsl._methods.separation import SeparatedSource, separate
-from beamdsl._methods.tracking import track
+from beamdsl._methods.tracking import Tracker, track
 from beamdsl._model.beam import Beam
 from beamdsl._model.model import Model, minimize, trace_norm
 from beamdsl._model.solution import Solution
-from beamdsl._scenes import FM, PSK, QAM, QPSK, Echo, Gaussian, Scene, Tone, Waveform
+from beamdsl._scenes import FM, GMSK, PSK, QAM, QPSK, Echo, Gaussian, Scene, Tone, Waveform
 from beamdsl._specs.base import Constraint, Objective
 from beamdsl._specs.equalities import Linear, LookDirection, Nulls, Orthogonal, SignalSubspace
+from beamdsl._specs.expressions import Weights, norm, sum_squares
 from beamdsl._specs.magnitudes import Magnitude, MaxMagnitude
 from beamdsl._specs.masks import SectorNull, Sidelobes, WhiteNoiseGain
 from beamdsl._specs.objectives import ConstantModulus, OutputPower, ResponsePower, TraceNorm
 from beamdsl._specs.raw import PicosConstraint, PicosTerm
+from beamdsl._specs.sectors import Outside, Sector
 
 if _typing.TYPE_CHECKING:
     from beamdsl import plot
     from beamdsl._recordings import align_channels, diagnose, load_recording, remove_dc
+    from beamdsl._recordings.bands import select_band, survey
     from beamdsl._results import load_results, save_results, summarize
-    from beamdsl._sweep import Sweep
+    from beamdsl._sweep import BER, EVM, Recorded, Sweep
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ACMA",
+    "BER",
+    "EVM",
     "FM",
+    "GMSK",
     "LCMV",
     "LSCMA",
     "MVDR",
@@ -62,10 +68,13 @@ __all__ = [
     "Objective",
     "Orthogonal",
     "OutputPower",
+    "Outside",
     "PicosConstraint",
     "PicosTerm",
+    "Recorded",
     "ResponsePower",
     "Scene",
+    "Sector",
     "SectorNull",
     "SeparatedSource",
     "Sidelobes",
@@ -75,7 +84,9 @@ __all__ = [
     "Sweep",
     "Tone",
     "TraceNorm",
+    "Tracker",
     "Waveform",
+    "Weights",
     "WhiteNoiseGain",
     "align_channels",
     "blind",
@@ -83,11 +94,15 @@ __all__ = [
     "load_recording",
     "load_results",
     "minimize",
+    "norm",
     "plot",
     "remove_dc",
     "save_results",
+    "select_band",
     "separate",
+    "sum_squares",
     "summarize",
+    "survey",
     "trace_norm",
     "track",
 ]
@@ -107,8 +122,6 @@ _LAZY = {
     "BER": "_sweep",
     "EVM": "_sweep",
     "Recorded": "_sweep",
-    "GMSK": "_scenes",
-    "Tracker": "_methods.tracking",
 }
 
 

@@ -71,13 +71,13 @@ def whole_number(name: str, value: Any, *, at_least: int = 1, at_most: int | Non
     return number
 
 
-def numeric_array(name: str, value: Any) -> NDArray[Any]:
+def numeric_array(name: str, value: Any, *, booleans: bool = False) -> NDArray[Any]:
     """`value` as an array of numbers of any type, not copied if it is one already."""
     try:
         array = np.asarray(value)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numbers in rows of equal length.") from error
-    if array.dtype.kind not in "iufc":
+    if array.dtype.kind not in ("biufc" if booleans else "iufc"):
         raise InputError(f"{name} must be numbers, not {reprlib.repr(value)}.")
     return array
 
@@ -95,9 +95,9 @@ def complex_array(name: str, value: Any) -> Complex:
     return _read_only_copy(name, numeric_array(name, value), np.complex128)
 
 
-def real_array(name: str, value: Any) -> Real:
+def real_array(name: str, value: Any, *, booleans: bool = False) -> Real:
     """A finite, read-only, real copy."""
-    array = numeric_array(name, value)
+    array = numeric_array(name, value, booleans=booleans)
     if array.dtype.kind == "c":
         raise InputError(f"{name} must be real, not complex.")
     return _read_only_copy(name, array, np.float64)

@@ -38,6 +38,10 @@ class SolverError(BeamError):
     """A solver is missing, has no licence, does not apply, or failed."""
 
 
+class Unsolvable(SolverError):
+    """The cause is in the program, and so no other solver would do better."""
+
+
 @printable
 class BeamWarning(UserWarning):
     """There is an answer, but it may not be the one that was wanted."""

@@ -32,7 +32,8 @@ def number_text(value: complex) -> str:
     return f"({value.real:.10g}{value.imag:+.10g}j)"
 
 
-def _argument_text(item: Any) -> str:
+def argument_text(item: Any) -> str:
+    """As it would be written in a call, but for an array that is too long to read."""
     if isinstance(item, np.ndarray):
         if item.ndim == 1 and item.size <= 8:
             return "[" + ", ".join(number_text(number) for number in item) + "]"
@@ -40,7 +41,7 @@ def _argument_text(item: Any) -> str:
     if isinstance(item, float | complex):
         return number_text(item)
     if isinstance(item, tuple):
-        return "(" + ", ".join(map(_argument_text, item)) + ("," * (len(item) == 1)) + ")"
+        return "(" + ", ".join(map(argument_text, item)) + ("," * (len(item) == 1)) + ")"
     return getattr(item, "__name__", None) or repr(item)
 
 
@@ -81,9 +82,9 @@ class Value:
         for name, item in self._fields().items():
             default = declared[name].default if declared else dataclasses.MISSING
             if default is dataclasses.MISSING and declared:
-                arguments.append(_argument_text(item))
+                arguments.append(argument_text(item))
             elif _comparable(item) != default:
-                arguments.append(f"{name}={_argument_text(item)}")
+                arguments.append(f"{name}={argument_text(item)}")
         return f"{type(self).__name__}({', '.join(arguments)})"
 
     def __getstate__(self) -> dict[str, Any]:

@@ -4,25 +4,25 @@ from typing import Any, NamedTuple
 
 from beamdsl._arrays import SensorArray
 from beamdsl._errors import InputError
-from beamdsl._program.program import Answer, Program
+from beamdsl._program.program import Answer, Extension, Program
 from beamdsl._solvers.choice import Settings, checked_settings
 
 
 class Imported(NamedTuple):
     program: Program  # The model's own.
     array: SensorArray | None
-    solved: Program  # The one that was exported, with any constraints that the user added.
+    convex: Program
     answer: Answer
     settings: Settings
-    is_extended: bool
+    additions: tuple[Extension, ...]  # One, if the user changed the problem.
 
 
 def exported(model: object, program: Program, array: SensorArray | None, convex: Program) -> Any:
-    """`convex`, which is the model's `program` or its convex step, as a `picos.Problem`."""
-    from beamdsl._solvers.picos import LiftedProblem
+    """`convex`, which is the relaxation of `program` or its convex step, as a `picos.Problem`."""
+    from beamdsl._solvers.picos import compiled
 
-    problem = LiftedProblem(convex)
-    problem._origin = model, program, array
+    problem = compiled(convex)
+    problem._origin = model, program, array, convex
     return problem
 
 
@@ -31,8 +31,9 @@ def imported(model: object, problem: Any, tolerance: float) -> Imported:
 
     if not hasattr(problem, "_origin") or problem._origin[0] != model:
         raise InputError("from_picos needs the problem that this model's to_picos returned.")
-    _, program, array = problem._origin
+    _, program, array, convex = problem._origin
     settings = checked_settings("auto", tolerance, None)
     answer = read_answer(problem, settings.tolerance)
-    extended = problem.has_added_constraints()
-    return Imported(program, array, problem.extended_program(), answer, settings, extended)
+    is_changed = bool(problem.added_constraints()) or not problem.has_own_objective()
+    additions = (Extension("A constraint that was added to the problem", list, problem=problem),)
+    return Imported(program, array, convex, answer, settings, additions * is_changed)

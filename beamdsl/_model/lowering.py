@@ -4,8 +4,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from beamdsl._arrays import SensorArray
-from beamdsl._checks import MAX_SENSORS, Complex
-from beamdsl._errors import InputError
+from beamdsl._checks import Complex
 from beamdsl._model import verdicts
 from beamdsl._program.program import Program
 from beamdsl._samples import NoSamples, stacked
@@ -42,21 +41,5 @@ def lower_specs(
     taps: int | None = None,
 ) -> tuple[Program, bool]:
     """The program, and whether it would be the same for other samples from these sensors."""
-    sensors = data.sensors if isinstance(data, NoSamples) else len(data)
-    if taps and sensors * taps > MAX_SENSORS:
-        raise InputError(
-            f"{sensors} sensors × {taps} taps are {sensors * taps:,} weights, and the most is "
-            f"{MAX_SENSORS:,}. Use fewer taps."
-        )
-    if isinstance(data, NoSamples):
-        draft = Draft(data, data.stand_in(taps), array, taps)
-    else:
-        draft = Draft(data, stacked(data, taps) if taps else data, array, taps)
-    for weight, term in objective._terms() if objective is not None else ():
-        if weight:
-            draft.spec = term
-            term._lower(draft, weight)
-    for constraint in constraints:
-        draft.spec = constraint
-        constraint._lower(draft)
-    return draft.finish(), not draft.depends_on_samples
+    draft = Draft(data, array, taps)
+    return draft.finish(objective, constraints), not draft.depends_on_samples

@@ -1,6 +1,7 @@
 """A model: an objective and constraints, to be solved on any data."""
 
 import dataclasses
+import itertools
 import time
 from dataclasses import dataclass
 from typing import Any, Literal, Self, TypeVar
@@ -13,14 +14,17 @@ from beamdsl._errors import warn
 from beamdsl._model import verdicts
 from beamdsl._model.export import exported, imported
 from beamdsl._model.lowering import lower
+from beamdsl._model.relaxation import relaxation_of, reported, usable_start
 from beamdsl._model.solution import Outcome, Solution, make_solution, start_from
 from beamdsl._model.taps import tap_count
-from beamdsl._model.weights import rank_one, with_magnitudes
+from beamdsl._model.weights import weights_from
 from beamdsl._program.program import Answer, Program
 from beamdsl._runtime.threads import one_blas_thread
 from beamdsl._samples import NoSamples, as_samples, given_data
 from beamdsl._solvers.choice import Settings, checked_settings, solve_program
 from beamdsl._specs.base import Constraint, Objective, as_objective, flatten
+from beamdsl._specs.expressions import Comparison, Expression
+from beamdsl._specs.latex import aligned
 from beamdsl._specs.objectives import ConstantModulus, TraceNorm
 from beamdsl._value import Value
 
@@ -90,13 +94,16 @@ class Model(Value):
         """
         data = given_data(x, covariance, array)
         program = lower(with_counted_taps(self, data, array), _checked(data, array), array)
-        return exported(self, program, array, program)
+        return exported(self, program, array, relaxation_of(program))
 
     def from_picos(self, problem: Any, *, tolerance: float = 1e-6) -> Solution:
         """The `Solution` in a problem that `to_picos` made and that you have solved."""
         now = time.perf_counter()
-        _, array, solved, answer, settings, _ = imported(self, problem, tolerance)
-        return issued(_outcome(self, solved, array, answer, settings, now, now))
+        program, array, convex, answer, settings, additions = imported(self, problem, tolerance)
+        if additions and not convex.is_cone_program():
+            program = program._replace(extensions=program.extensions + additions)
+            convex = convex._replace(extensions=program.extensions)
+        return issued(_outcome(self, program, array, convex, answer, settings, now, now))
 
     def _solve(
         self, x: Any, array: SensorArray | None, settings: Settings, warm_start: Solution | None
@@ -104,25 +111,38 @@ class Model(Value):
         """The one step in which models differ. `x` is unchecked, and the taps are counted."""
         began = time.perf_counter()
         program = lower(self, _checked(x, array), array)
-        start = start_from(warm_start, program)
+        convex = relaxation_of(program)
+        start = usable_start(convex, start_from(warm_start, program))
         lowered = time.perf_counter()
-        answer = solve_program(program, settings, start)
-        return _outcome(self, program, array, answer, settings, began, lowered)
+        answer = solve_program(convex, settings, start)
+        return _outcome(self, program, array, convex, answer, settings, began, lowered)
 
     def _head(self) -> str:
         return f"minimize({self.objective!r})"
 
     def __repr__(self) -> str:
         listed = ", ".join(map(repr, self.constraints))
-        taps = {None: "", "auto": ".with_taps()"}.get(self.taps, f".with_taps({self.taps})")
+        taps = f".with_taps({'' if self.taps == 'auto' else self.taps})" if self.taps else ""
         return self._head() + (f".subject_to({listed})" if listed else "") + taps
 
-    def __str__(self) -> str:
-        conditions = [*map(str, self.constraints), "W ⪰ 0, which stands for wwᴴ"]
+    def _rows(self) -> list[tuple[str, str]]:
+        """The lines of its mathematics, each with its heading."""
+        specs = [*(term for _, term in self.objective._terms()), *self.constraints]
+        are_in_w = [isinstance(spec, Expression | Comparison) for spec in specs]
+        conditions = [line for each in self.constraints for line in str(each).splitlines()]
+        if not all(are_in_w):
+            conditions.append("W = wwᴴ" if any(are_in_w) else "W ⪰ 0, which stands for wwᴴ")
         if self.taps:
             count = "as many taps as help" if self.taps == "auto" else f"{self.taps} tap(s)"
             conditions.append(f"w has {count} for each sensor")
-        return f"minimize    {self.objective}\nsubject to  " + "\n            ".join(conditions)
+        headings = itertools.chain(["subject to"], itertools.repeat(""))
+        return [("minimize", str(self.objective)), *zip(headings, conditions, strict=False)]
+
+    def __str__(self) -> str:
+        return "\n".join(f"{heading:<12}{text}" for heading, text in self._rows())
+
+    def _repr_latex_(self) -> str:
+        return aligned(self._rows())
 
 
 def _checked(x: Any, array: SensorArray | None) -> Any:
@@ -133,14 +153,18 @@ def _outcome(
     model: Model,
     program: Program,
     array: SensorArray | None,
+    convex: Program,
     answer: Answer,
     settings: Settings,
     began: float,
     lowered: float,
 ) -> Outcome:
-    verdicts.refuse_zero(program, answer)
-    weights = with_magnitudes(program, rank_one(program, answer.factor))
-    solution = make_solution(model, program, array, answer, weights, began, lowered)
+    own = reported(convex, answer)
+    verdicts.refuse_zero(program, own.objective, answer)
+    weights = weights_from(program, convex, answer, settings)
+    solution = make_solution(model, program, array, own, weights, began, lowered)
+    if program.terms:  # Weights may do no better than 0, though the relaxation did.
+        verdicts.refuse_zero(program, solution.objective_at_weights, answer)
     doubts = verdicts.status_doubts(solution, settings.tolerance)
     return Outcome(solution, (*doubts, *verdicts.envelope_doubts(program, solution)))
 
@@ -197,7 +221,13 @@ class ConfiguredModel(Value):
         return f"{self.model!r}.using({self.solver!r}, tolerance={self.tolerance:g}{limit})"
 
     def __str__(self) -> str:
-        return f"{self.model}\nsolved by   {self.solver}, to a relative gap of {self.tolerance:g}"
+        return f"{self.model}\nsolved by   {self._how()}"
+
+    def _how(self) -> str:
+        return f"{self.solver}, to a relative gap of {self.tolerance:g}"
+
+    def _repr_latex_(self) -> str:
+        return aligned([*self.model._rows(), ("solved by", self._how())])
 
 
 def minimize(objective: Objective) -> Model:

@@ -13,8 +13,17 @@ from beamdsl._arrays import SensorArray
 from beamdsl._checks import Complex, Real
 from beamdsl._errors import BeamWarning, InputError
 from beamdsl._model.beam import Beam, dispersion_of
-from beamdsl._model.weights import normalised, unmet_bounds
+from beamdsl._model.check import objective_at, unmet
+from beamdsl._model.weights import normalised
 from beamdsl._program.program import Answer, Program, Start
+from beamdsl._runtime.lapack import lapack
+
+
+def eigenvalue_ratio(factor: Complex) -> float:
+    """λ1/λ2 of factor·factorᴴ."""
+    powers = lapack().zgesvd(factor, compute_uv=0)[1] ** 2
+    second = powers[1] if powers.size > 1 else 0.0
+    return float(powers[0] / max(second, np.finfo(float).eps * powers[0]))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -32,6 +41,7 @@ class Solution(Beam):
     status: str
     solver: str
     iterations: int
+    objective_at_weights: float = math.nan
     unmet: tuple[str, ...] = ()
     dual: Real | None = None
     multipliers: tuple[Any, ...] = ()
@@ -50,9 +60,7 @@ class Solution(Beam):
     @cached_property
     def eigenvalue_ratio(self) -> float:
         """λ1/λ2 of W. It stops at 4.5e15, where double precision does."""
-        powers = np.linalg.svd(self._factor, compute_uv=False) ** 2
-        second = powers[1] if powers.size > 1 else 0.0
-        return float(powers[0] / max(second, np.finfo(float).eps * powers[0]))
+        return eigenvalue_ratio(self._factor)
 
     def _facts(self) -> dict[str, Any]:
         return {
@@ -104,18 +112,20 @@ def make_solution(
     if gate is not None:
         program = program._replace(samples=program.samples[:, gate])
     weights, output = normalised(program, weights)
-    unmet = unmet_bounds(program, weights)
+    judged = output if program.sample_weights is None else output[program.sample_weights > 0]
+    missed = unmet(program, weights) if program.is_bounded() else ()
     return Solution(
         weights=weights.reshape(-1, program.taps) if program.taps else weights,
-        dispersion=dispersion_of(output) if program.has_samples else math.nan,
+        dispersion=dispersion_of(judged) if program.has_samples else math.nan,
         array=array,
         marks=program.marks,
         objective=answer.objective,
+        objective_at_weights=objective_at(program, weights, output),
         gap=answer.gap,
-        status="relaxed" if unmet and answer.status == "optimal" else answer.status,
+        status="relaxed" if missed and answer.status == "optimal" else answer.status,
         solver=answer.solver,
         iterations=answer.iterations,
-        unmet=unmet,
+        unmet=missed,
         dual=answer.dual,
         multipliers=answer.multipliers,
         active=active if program.has_samples else None,

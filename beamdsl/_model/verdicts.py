@@ -10,33 +10,45 @@ from beamdsl._program.program import Answer, Program
 
 # A constant-modulus signal at an SINR of 4 dB has this dispersion.
 _NOT_CONSTANT = 0.15
-_DOUBTFUL = 0.03
+_DOUBTFUL = 0.03  # And at 12 dB, this. Below it, the weights serve whatever W's rank.
+_HIDDEN_FIT = 5  # W fits this many times better than the weights only if it is far from rank one.
+_NO_BETTER = 1e-9  # Rounding error, in an objective that is a sum over many samples.
 
 
 def _rms(program: Program) -> float:
     return float(np.linalg.norm(program.samples) / np.sqrt(program.samples.size))
 
 
-def _fixes_scale(program: Program) -> bool:
-    return program.anchored or any(bounds.sense != "upper" for bounds in program.bounds)
-
-
 def refuse_without_scale(program: Program) -> None:
-    if not (program.misfit.spread or program.penalty.size or program.extensions):
+    if not (program.misfit.spread or program.penalty.size or program.terms or program.extensions):
         raise InputError("Every term of the objective has weight 0. Give one a positive weight.")
-    if not (program.misfit.level or _fixes_scale(program) or program.extensions):
+    pulls = program.misfit.level or not all(term.ignores_phase() for term in program.terms)
+    if not (pulls or program.extensions or program.excludes_zero()):
         raise InputError(
             "Nothing in this model fixes the weights' scale, so its optimum is W = 0. Add "
             "LookDirection(azimuth), or a ConstantModulus() term with a modulus."
         )
 
 
-def refuse_zero(program: Program, answer: Answer) -> None:
-    _, level, target, constant = program.misfit
-    no_better = answer.objective >= (level * target**2 + constant) * (1 - 1e-9)
-    proven = no_better and answer.status == "optimal" and not program.extensions
-    if _fixes_scale(program) or (np.count_nonzero(answer.factor) and not proven):
+def refuse_zero(program: Program, objective: float, answer: Answer) -> None:
+    """`objective` is the least that has been reached."""
+    if program.excludes_zero():
         return
+    _, level, target, constant = program.misfit
+    at_zero, margin = level * target**2 + constant, _NO_BETTER
+    if program.terms:
+        zero = np.zeros(len(program.samples), complex)
+        at_zero += sum(term.values(zero)[0] for term in program.terms)
+        margin = _NO_BETTER if at_zero else 0
+    no_better = objective >= at_zero - margin * abs(at_zero)
+    proven = no_better and answer.status == "optimal" and not program.extensions
+    if np.count_nonzero(answer.factor) and not proven:
+        return
+    if not level:
+        raise InputError(
+            "The optimum is w = 0: no weights gain more in one term than they cost in the others. "
+            "Lower the weight on a penalty, or fix a gain with w.response(azimuth) == 1."
+        )
     raise InputError(
         f"The optimum is W = 0, so there are no weights: at the data's scale (RMS "
         f"{_rms(program):.3g}) the penalty costs more than any output gains, or the constraints "
@@ -46,34 +58,37 @@ def refuse_zero(program: Program, answer: Answer) -> None:
 
 
 def status_doubts(solution: Solution, tolerance: float) -> Iterator[BeamWarning]:
-    if solution.status == "unproven" and np.isinf(solution.gap):
+    misses = "; ".join(solution.unmet)
+    if solution.status == "relaxed":
         yield BeamWarning(
-            f"The answer is not proven optimal, and may miss a constraint: {solution.solver} could "
-            "not resolve this program. Scale the data nearer to 1, or try another solver."
+            f"W meets the constraints, but no rank-one weights were found that do: {misses}. "
+            "There may be none, so ease those constraints."
         )
-    elif solution.gap > tolerance:
-        limited = solution.status == "iteration_limit"
-        fix = "Raise max_iterations or" if limited else "Try another solver, or raise"
-        yield BeamWarning(
-            f"The answer is not proven optimal: {solution.solver} stopped at a relative gap of "
-            f"{solution.gap:.1e}, above the tolerance of {tolerance:g}. {fix} the tolerance."
-        )
-    if solution.unmet:
-        yield BeamWarning(
-            "W meets the constraints, but no rank-one weights were found that do: "
-            f"{'; '.join(solution.unmet)}. Ask for fewer magnitudes, or fix phases with Linear."
-        )
+    elif solution.status != "optimal":
+        if np.isinf(solution.gap):
+            cause = "could not resolve this program. Scale the data nearer to 1"
+        else:
+            is_limited = solution.status == "iteration_limit"
+            fix = "Raise max_iterations or" if is_limited else "Rescale the data, or raise"
+            cause = (
+                f"stopped at a relative gap of {solution.gap:.1e}, above the tolerance of "
+                f"{tolerance:g}. {fix} the tolerance"
+            )
+        note = f" As it is, {misses}." if misses else ""
+        yield BeamWarning(f"The answer is not proven optimal: {solution.solver} {cause}.{note}")
 
 
 def envelope_doubts(program: Program, solution: Solution) -> Iterator[BeamWarning]:
     if not program.misfit.spread or solution.dispersion < _DOUBTFUL:
         return
     if solution.dispersion < _NOT_CONSTANT:
+        if program.terms or program.conditions or program.taps:  # These weights were refined.
+            return
         # Noise explains a rough envelope, unless W's fit comes from its other eigenvectors.
         powers = program.powers_at(solution._factor)
-        if powers.var() / (4 * powers.mean() ** 2) > solution.dispersion / 5:
+        if powers.var() / (4 * powers.mean() ** 2) > solution.dispersion / _HIDDEN_FIT:
             return
-    constrained = program.basis is not None or program.bounds or program.extensions
+    constrained = program.basis is not None or program.is_bounded()
     hint = " Check, too, that the constraints let the signal through." if constrained else ""
     yield NoConstantModulus(
         f"The weights do not give a constant-modulus output: its dispersion is "

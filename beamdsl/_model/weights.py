@@ -5,78 +5,109 @@ import math
 import numpy as np
 
 from beamdsl._checks import Complex
-from beamdsl._program.conditioning import condition
-from beamdsl._program.program import Program
+from beamdsl._model.check import unmet
+from beamdsl._model.relaxation import reported
+from beamdsl._program.program import Answer, Program
 from beamdsl._runtime.lapack import lapack
+from beamdsl._solvers.choice import Settings
 
-_MASK_SLACK = 10 ** (0.1 / 10)
-_MAGNITUDE_SLACK = 1e-6
+_LEAST_GAIN = 0.5  # With less, the leading eigenvector would have to be more than doubled.
+_HEARD = 0.1  # Of the best sensor's amplitude. A weaker sensor's phase is mostly noise.
+# The paper's method is W's leading eigenvector, and it is kept unless it costs 0.5 dB or more.
+_PAPERS_ALLOWANCE = 10 ** (0.5 / 10) - 1
+_REAL = 1e-9  # The share of their power that solvers leave in real weights' imaginary part.
 
 
 def rank_one(program: Program, factor: Complex) -> Complex:
     """Weights in the range of W = factor·factorᴴ, which meet any gains (else scaled by √λ1)."""
+    if program.is_cone_program():
+        return factor[:, 0]
     leading = lapack().zheev(factor.conj().T.dot(factor))[1][:, -1]
     if program.anchored:
         gains = program.gain(factor)
-        # W·c keeps every upper bound, as wwᴴ ⪯ W. It also serves when the leading eigenvector
-        # has little of the gain, and would have to be blown up.
-        if program.bounds or program.extensions or abs(gains @ leading) < 0.5:
+        # W·c keeps every upper bound, as wwᴴ ⪯ W, and is the optimum of a program that is convex.
+        if program.is_bounded() or not program.misfit.spread or abs(gains @ leading) < _LEAST_GAIN:
             leading = gains.conj()
         leading = leading / (gains @ leading)
-    return factor.dot(leading)
+    return factor.dot(leading)[: len(factor) - program.has_spare]
+
+
+def weights_from(program: Program, convex: Program, answer: Answer, settings: Settings) -> Complex:
+    """The program's weights, from the answer to its relaxation."""
+    weights = rank_one(convex, answer.factor)
+    if program.extensions:
+        return _meeting_raw_constraints(program, convex, answer, settings)
+    is_in_w = bool(program.terms or program.conditions)
+    # With taps, every delay of the source is an optimum, and W mixes them.
+    is_mixed = bool(program.misfit.spread) and (program.taps or 1) > 1
+    is_papers = not (is_in_w or is_mixed) and all(each.sense == "upper" for each in program.bounds)
+    is_met = not (program.is_bounded() and unmet(program, weights))
+    if is_met and (is_papers or program.is_convex()):
+        return weights
+    from beamdsl._model.refinement import projected, refined
+
+    bound = reported(convex, answer).objective
+    allowance = settings.tolerance
+    if program.misfit.spread and not (is_in_w or is_mixed):
+        allowance = _PAPERS_ALLOWANCE
+    if weights.any() and (not is_in_w or program.is_convex()):
+        weights = projected(program, weights)
+        is_met = not unmet(program, weights)
+    if is_met and (
+        program.is_convex() or program.objective_at(weights) - bound <= allowance * abs(bound)
+    ):
+        return weights
+    return refined(program, convex, answer.factor, weights, bound)
+
+
+def _meeting_raw_constraints(
+    program: Program, convex: Program, answer: Answer, settings: Settings
+) -> Complex:
+    from beamdsl._model.refinement import nearer_rank_one
+
+    def phased(factor: Complex, users_weights: Complex | None) -> Complex:
+        weights = rank_one(convex, factor)
+        if not program.ignores_phase():
+            return weights
+        if users_weights is not None:
+            return weights * np.exp(1j * np.angle(np.vdot(weights, users_weights)))
+        weights = weights * _phase_convention(program, weights.conj().dot(program.samples))
+        # A constraint on W can make the weights real only up to a phase, so choose that one.
+        square = weights.dot(weights)
+        if weights.size > 1 and abs(square) > (1 - _REAL) * np.vdot(weights, weights).real:
+            return (weights / np.sqrt(square / abs(square))).real.astype(complex)
+        return weights
+
+    weights = phased(answer.factor, answer.users_weights)
+    is_users_problem = any(each.problem is not None for each in program.extensions)
+    if is_users_problem or answer.status != "optimal" or not unmet(program, weights):
+        return weights
+    for step in nearer_rank_one(convex, answer.factor, answer.objective, settings):
+        if not unmet(program, nearer := phased(*step)):
+            return nearer
+    return weights
+
+
+def _phase_convention(program: Program, output: Complex) -> complex:
+    """The factor that puts the weights' output in phase with the first sensor to hear it."""
+    heard = program.samples.dot(output.conj()).tolist()
+    least = _HEARD * max(map(abs, heard))
+    first = next(value for value in heard if abs(value) >= least)
+    return first.conjugate() / abs(first) if least else 1.0
 
 
 def normalised(program: Program, weights: Complex) -> tuple[Complex, Complex]:
     """The weights at their documented scale and phase, and their output.
 
-    Unless a gain fixes them: the output's RMS is the modulus, and it is in phase with the first
-    sensor that hears it (at a tenth of the best sensor's amplitude, or more).
+    Where the model leaves them free: the output's RMS is the modulus, and it is in phase with the
+    first sensor that hears it.
     """
     output = weights.conj().dot(program.samples)
-    if program.anchored:
+    if program.extensions or not program.ignores_phase():
         return weights, output
-    heard = program.samples.dot(output.conj()).tolist()
-    least = 0.1 * max(map(abs, heard))
-    if not least:
-        return weights, output
-    first = next(value for value in heard if abs(value) >= least)
-    turn = first.conjugate() / abs(first)
-    if program.misfit.target and not program.bounds and not program.extensions:
-        turn *= math.sqrt(program.misfit.target * output.size / np.vdot(output, output).real)
-    return weights * turn, output * turn.conjugate()
-
-
-def with_magnitudes(program: Program, weights: Complex) -> Complex:
-    """The nearest weights that meet the exact magnitudes, if alternating projection finds any."""
-    exact = [bounds for bounds in program.bounds if bounds.exact]
-    if not exact:
-        return weights
-    responses = np.hstack([bounds.columns / np.sqrt(bounds.limits) for bounds in exact]).conj().T
-    if not program.anchored and (sizes := np.abs(responses @ weights)).any():
-        weights = weights * (sizes.sum() / sizes.dot(sizes))
-    # Nearness is measured by the objective, so that the change lets no interferer back in.
-    loading = 1e-4 * np.sqrt(program.objective(weights[:, None])) * responses.conj().T
-    basis, _ = condition(program, np.hstack([program.penalty, loading]))
-    free = basis[:, :-1] if program.anchored else basis
-    correction = free @ np.linalg.pinv(responses @ free, rcond=1e-10)
-    moved = weights
-    for _ in range(500):
-        current = responses @ moved
-        error = np.exp(1j * np.angle(current)) - current
-        if np.abs(error).max() < 1e-12:
-            return moved
-        moved = moved + correction @ error
-    return moved if np.abs(error).max() < _MAGNITUDE_SLACK / 4 else weights
-
-
-def unmet_bounds(program: Program, weights: Complex) -> tuple[str, ...]:
-    """A sentence for each constraint that the weights miss."""
-    misses = {}
-    for bounds in program.bounds:
-        ratios = bounds.ratios(weights[:, None])
-        if bounds.exact and np.abs(ratios - 1).max() > _MAGNITUDE_SLACK:
-            error = np.abs(np.sqrt(ratios) - 1).max()
-            misses[bounds.name] = f"{bounds.name} is missed by up to {100 * error:.3g}%"
-        elif not bounds.exact and ratios.max() > _MASK_SLACK:
-            misses[bounds.name] = f"{bounds.name} is missed by {10 * np.log10(ratios.max()):.2f} dB"
-    return tuple(misses.values())
+    factor = _phase_convention(program, output)
+    if program.misfit.target and not (program.is_bounded() or program.terms):
+        weighted = output if program.sample_weights is None else program.sample_weights * output
+        if power := np.vdot(output, weighted).real:
+            factor *= math.sqrt(program.misfit.target * output.size / power)
+    return weights * factor, output * factor.conjugate()

@@ -7,10 +7,12 @@ import numpy as np
 
 from beamdsl._checks import Complex, Real
 from beamdsl._program.covariance import ROUNDING, covariance_root
+from beamdsl._program.functions import Function
 
 # A gap is relative to the objective, or to this share of the misfit's natural size if that is
 # more: an exact fit has objective 0, and no gap can be small beside 0.
 _NEGLIGIBLE_SHARE = 1e-6
+_DEEPEST_NULL = 1e-20  # In power. Nulls in a basis that is found to 1e-12 or so go no deeper.
 
 
 def squared_norms(matrix: Complex) -> Real:
@@ -40,11 +42,22 @@ class Misfit(NamedTuple):
             self.constant + other.constant + self.level * share * apart**2,
         )
 
-    def value(self, powers: Real) -> float:
-        mean = powers.mean()
+    def value(self, powers: Real, weights: Real | None = None) -> float:
+        """`weights`, whose mean is 1, make the mean and the variance weighted ones."""
+        mean = (powers.sum() if weights is None else weights.dot(powers)) / powers.size
+        errors = powers - mean
+        variance = errors.dot(errors if weights is None else weights * errors) / powers.size
         return float(
-            self.spread * powers.var() + self.level * (mean - self.target) ** 2 + self.constant
+            self.spread * variance + self.level * (mean - self.target) ** 2 + self.constant
         )
+
+    def slope(self, powers: Real, weights: Real | None = None) -> Real:
+        """The gradient of the value."""
+        mean = np.average(powers, weights=weights)
+        slope = (
+            2 * (self.spread * (powers - mean) + self.level * (mean - self.target)) / powers.size
+        )
+        return slope if weights is None else weights * slope
 
     def conjugate(self, dual: Real) -> float:
         """The most that y·z − value(z) + constant can be. If the level is free, y must sum to 0."""
@@ -79,6 +92,7 @@ class Extension(NamedTuple):
     name: str
     build: Callable[[Any], Any]
     weight: float | None = None
+    problem: Any = None  # In place of the function: a PICOS problem that the user has added to.
 
 
 class Mark(NamedTuple):
@@ -94,6 +108,8 @@ class Mark(NamedTuple):
 
 class Program(NamedTuple):
     """Minimise misfit(xₙᴴWxₙ) + tr(FᴴWF) over W = T Z Tᴴ, Z ⪰ 0, within the bounds.
+
+    `terms` and `conditions` are the parts of a model in w that do not fit that form.
 
     F is `penalty` and T is `basis` (`None` for the identity). If `anchored`, T's last column meets
     the gain constraints, the others are orthogonal to it, and Z's last diagonal entry is 1.
@@ -112,18 +128,63 @@ class Program(NamedTuple):
     marks: tuple[Mark, ...] = ()
     taps: int | None = None  # With L taps, row p·L + l of every matrix is for sensor p's tap l.
     has_samples: bool = True  # Otherwise `samples` only stand in for a covariance, or for nothing.
+    terms: tuple[Function, ...] = ()
+    conditions: tuple[Function, ...] = ()
+    sample_weights: Real | None = None  # Of the misfit's samples. Their mean is 1.
+    has_spare: bool = False  # Whether the last row is no sensor, but there to carry constants.
+    is_squared: bool = False  # Whether the objective is the square of the model's own.
 
     def is_bounded(self) -> bool:
         """Whether there is more to meet than the linear equalities."""
-        return bool(self.bounds or self.extensions)
+        return bool(self.bounds or self.conditions or self.extensions)
 
     def beyond_native(self) -> list[str]:
         """The names of the parts that only a general solver takes."""
-        return [part.name for part in self.extensions]
+        parts: tuple[Function | Extension, ...] = self.terms + self.conditions + self.extensions
+        names = [part.name for part in parts]
+        return names if self.sample_weights is None else [*names, "a weight for each sample"]
+
+    def is_convex(self) -> bool:
+        """In w itself."""
+        return (
+            not (self.misfit.spread or self.extensions)
+            and all(bounds.sense == "upper" for bounds in self.bounds)
+            and all(condition.is_convex() for condition in self.conditions)
+        )
+
+    def is_cone_program(self) -> bool:
+        """Whether it is solved in w, without lifting."""
+        return bool(self.terms or self.conditions) and self.is_convex()
+
+    def ignores_phase(self) -> bool:
+        """Whether every phase of the weights is as good as any other, PICOS extensions aside."""
+        functions = self.terms + self.conditions
+        return not self.anchored and all(function.ignores_phase() for function in functions)
+
+    def excludes_zero(self) -> bool:
+        """Whether w = 0 misses a constraint, PICOS extensions aside."""
+        if self.anchored or any(bounds.sense != "upper" for bounds in self.bounds):
+            return True
+        zero = np.zeros(len(self.samples) if self.conditions else 0, complex)
+        return any(condition.misses(zero).max() > 0 for condition in self.conditions)
 
     def objective(self, factor: Complex) -> float:
-        """At W = factor·factorᴴ, without the terms among the extensions."""
-        return self.misfit.value(self.powers_at(factor)) + self.penalty_at(factor)
+        """At W = factor·factorᴴ, without `terms` and the terms among the extensions."""
+        misfit = self.misfit.value(self.powers_at(factor), self.sample_weights)
+        return misfit + self.penalty_at(factor)
+
+    def objective_at(self, weights: Complex, output: Complex | None = None) -> float:
+        """Without the terms among the extensions. `output` is the weights', if it is at hand."""
+        value = self.misfit.constant
+        if self.misfit.spread:
+            output = weights.conj().dot(self.samples) if output is None else output
+            value = self.misfit.value(np.abs(output) ** 2, self.sample_weights)
+        if self.penalty.size:
+            responses = weights.conj().dot(self.penalty)
+            value += np.vdot(responses, responses).real
+        for term in self.terms:
+            value += term.values(weights)[0]
+        return float(value)
 
     def powers_at(self, factor: Complex) -> Real:
         return squared_norms(factor.conj().T @ self.samples)
@@ -131,7 +192,7 @@ class Program(NamedTuple):
     def penalty_at(self, factor: Complex) -> float:
         return float(squared_norms(factor.conj().T @ self.penalty).sum())
 
-    def gain(self, vectors: Complex) -> Any:
+    def gain(self, vectors: Complex | Real) -> Any:
         """The last coordinate of each column: dividing by it meets the gain constraints."""
         assert self.basis is not None
         anchor = self.basis[:, -1]
@@ -144,7 +205,7 @@ class Program(NamedTuple):
             return max(_NEGLIGIBLE_SHARE * spread * target**2, 1e-300)
         # With a free level, go by the least output power that the gains allow. That may be 0, and
         # so may the objective, down to rounding error.
-        rounding = 1e-20 * np.linalg.norm(self.basis[:, -1]) ** 2
+        rounding = _DEEPEST_NULL * np.linalg.norm(self.basis[:, -1]) ** 2
         floor = rounding * np.linalg.norm(self.penalty) ** 2
         if not spread:
             return float(max(floor, 1e-300))
@@ -168,6 +229,7 @@ class Answer(NamedTuple):
     iterations: int
     dual: Real | None = None
     multipliers: tuple[Any, ...] = ()  # One for each of the program's bounds.
+    users_weights: Complex | None = None  # The value of a PICOS variable that stands for w.
 
 
 class Start(NamedTuple):

@@ -1,25 +1,18 @@
 """Inequalities on the beam pattern, relative to the look direction's gain."""
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
-from beamdsl._arrays import SensorArray, wrap_degrees
 from beamdsl._checks import real_array, real_number
 from beamdsl._errors import InfeasibleError, InputError
 from beamdsl._program.program import Mark
 from beamdsl._specs.base import Constraint
 from beamdsl._specs.draft import Draft
+from beamdsl._specs.sectors import Continuum, Outside, Sector
 from beamdsl._value import number_text
-
-# A solver gets about this many directions for each lobe, and its answer is checked on many more.
-_IMPOSED_PER_LOBE = 10
-_CHECKED_PER_IMPOSED = 12
-
-Sector = tuple[float, float]
 
 
 class _RelativeToLook(Constraint, ABC):
@@ -39,11 +32,6 @@ class _RelativeToLook(Constraint, ABC):
     def _bound(self, draft: Draft, azimuth: float, elevation: float, look_power: float) -> None: ...
 
 
-def _rising(lo: float, hi: float) -> Sector:
-    """From lo, turning the positive way, to hi."""
-    return lo, lo + (360.0 if hi - lo >= 360 else (hi - lo) % 360)
-
-
 class _Mask(_RelativeToLook):
     below_db: float
     elevation: float | None
@@ -60,29 +48,27 @@ class _Mask(_RelativeToLook):
             self._set(elevation=real_number("elevation", self.elevation))
 
     @abstractmethod
-    def _sectors(self, array: SensorArray, look: float) -> list[Sector]: ...
+    def _where(self) -> Continuum: ...
 
     def _bound(self, draft: Draft, azimuth: float, elevation: float, look_power: float) -> None:
-        array = draft.needed_array()
+        array, where = draft.needed_array(), self._where()
+        draft.marks.append(Mark(*where._edges(), self.below_db))
         cut = elevation if self.elevation is None else self.elevation
-        for lo, hi in self._sectors(array, azimuth):
+        spans = where._spans(array)
+        for lo, hi in spans:
             if cut == elevation and self.below_db < 0 and (azimuth - lo) % 360 <= hi - lo:
                 raise InfeasibleError(
                     f"No weights can meet {draft.spec!r} and LookDirection({azimuth:g}): the mask "
                     f"covers {lo:g}° to {hi:g}°, which holds the look direction. "
                     "A sector turns the positive way from its first angle to its second."
                 )
-            steps = math.ceil(_IMPOSED_PER_LOBE * ((hi - lo) / array._resolution + 1))
-            # A deep mask's ripples crowd towards its edges, so the directions do too.
-            turn = np.linspace(0, np.pi, steps * _CHECKED_PER_IMPOSED + 1 if hi > lo else 1)
-            columns = array.steering(lo + (hi - lo) * np.sin(turn / 2) ** 2, cut)
-            limits = np.full(turn.size, look_power * 10 ** (self.below_db / 10))
-            imposed = slice(None, None, _CHECKED_PER_IMPOSED)
-            draft.bound(columns, limits, imposed=imposed)
+        if spans or (azimuth - where.lo) % 360 > where._width:  # Else the main lobe is everything.
+            azimuths, imposed = draft.grid(where)
+            limits = np.full(azimuths.size, look_power * 10 ** (self.below_db / 10))
+            draft.bound(array.steering(azimuths, cut), limits, imposed=imposed)
 
-    def _text(self, where: str, lo: float, hi: float) -> str:
-        sector = f"[{number_text(lo)}°, {number_text(hi)}°]"
-        return f"|wᴴa(θ)|² / |look gain|² ≤ {number_text(self.below_db)} dB for θ {where} {sector}"
+    def __str__(self) -> str:
+        return f"|wᴴa(θ)|² / |look gain|² ≤ {number_text(self.below_db)} dB for {self._where()}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,15 +88,8 @@ class SectorNull(_Mask):
         self._set(lo=real_number("lo", self.lo), hi=real_number("hi", self.hi))
         self._check_level()
 
-    def _lower(self, draft: Draft) -> None:
-        draft.marks.append(Mark(self.lo, self.hi, self.below_db))
-        super()._lower(draft)
-
-    def _sectors(self, array: SensorArray, look: float) -> list[Sector]:
-        return [_rising(self.lo, self.hi)]
-
-    def __str__(self) -> str:
-        return self._text("∈", self.lo, self.hi)
+    def _where(self) -> Continuum:
+        return Sector(self.lo, self.hi)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -132,34 +111,8 @@ class Sidelobes(_Mask):
         self._set(outside=tuple(edges.tolist()))
         self._check_level()
 
-    def _lower(self, draft: Draft) -> None:
-        draft.marks.append(Mark(self.outside[1], self.outside[0], self.below_db))
-        super()._lower(draft)
-
-    def _sectors(self, array: SensorArray, look: float) -> list[Sector]:
-        lo, hi = _rising(*self.outside)
-        first, last = array._lobe_span
-        if last - first >= 360:  # Cut the circle within the main lobe, to keep the sectors whole.
-            first = wrap_degrees(lo)
-            last = first + 360
-        axis = array._mirror_axis
-        starts = [lo] if axis is None else [lo, 2 * axis - hi]
-        turns = (-360, 0, 360, 720)
-        lobes = sorted(wrap_degrees(start) + turn for start in starts for turn in turns)
-        sectors = []
-        for start in lobes:
-            if min(start, last) > first + 1e-9:
-                sectors.append((first, min(start, last)))
-            first = max(first, start + hi - lo)
-        if not sectors and (look - lo) % 360 > hi - lo:
-            raise InputError(
-                f"{self!r} leaves nothing to hold down, as a sector turns the positive way from "
-                "its first angle to its second. Swap them."
-            )
-        return sectors
-
-    def __str__(self) -> str:
-        return self._text("∉", *self.outside)
+    def _where(self) -> Continuum:
+        return Outside(*self.outside)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

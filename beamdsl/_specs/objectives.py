@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from beamdsl._checks import real_number
+from beamdsl._checks import real_array, real_number
+from beamdsl._errors import InputError
 from beamdsl._program.program import Misfit
 from beamdsl._specs.base import Objective, as_columns, shape_text
 from beamdsl._specs.draft import Draft
@@ -18,23 +19,32 @@ class ConstantModulus(Objective):
     """mean((|y|² − modulus²)²), the paper's misfit. `None` leaves the level free: var(|y|²)."""
 
     modulus: float | None = 1.0
+    weights: Any = None
 
     def __post_init__(self) -> None:
         if self.modulus is not None:
             self._set(modulus=real_number("modulus", self.modulus, above=1e-30, at_most=1e30))
+        if self.weights is not None:
+            weights = real_array("weights", self.weights, booleans=True)
+            if weights.ndim != 1 or not weights.any() or weights.min() < 0:
+                raise InputError(
+                    "The weights of ConstantModulus must be a list with one for each sample. None "
+                    "may be negative, and some must be above 0."
+                )
+            self._set(weights=weights)
 
     def _lower(self, draft: Draft, weight: float) -> None:
-        draft.needs_samples()
         if self.modulus is None:
             term = Misfit(spread=weight)
         else:
             term = Misfit(spread=weight, level=weight, target=self.modulus**2)
-        draft.misfit = draft.misfit.plus(term)
+        draft.add_misfit(term, self.weights)
 
     def __str__(self) -> str:
-        if self.modulus is None:
+        if self.weights is None and self.modulus is None:
             return "varₙ(xₙᴴWxₙ)"
-        return f"(1/N) Σₙ (xₙᴴWxₙ − {number_text(self.modulus**2)})²"
+        level = "its weighted mean" if self.modulus is None else number_text(self.modulus**2)
+        return f"(1/N) Σₙ {'' if self.weights is None else 'αₙ'}(xₙᴴWxₙ − {level})²"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

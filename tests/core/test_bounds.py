@@ -38,12 +38,6 @@ def test_the_weights_meet_a_mask_everywhere(base, array, look, mask, sectors):
 
 
 def test_a_mask_is_feasible_just_as_far_as_dolph_chebyshev_allows(solver):
-    if solver == "native":
-        with pytest.raises(bd.SolverError, match="auto"):
-            bd.trace_norm().subject_to(bd.Magnitude(np.ones(8), 1)).solve(
-                samples(LINE), solver=solver
-            )
-        return
     best_db = -20 * np.log10(
         np.cosh(7 * np.arccosh(1 / np.cos(np.pi / 2 * np.sin(np.radians(20)))))
     )

@@ -1,135 +1,134 @@
-"""Bring a source's weights within the bounds, changing their output as little as possible."""
+"""Bring a source's weights within the constraints, changing their output as little as possible."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from beamdsl._checks import Complex
-from beamdsl._errors import InfeasibleError, warn
+from beamdsl._errors import InfeasibleError
 from beamdsl._methods.blind.direction import likeness
-from beamdsl._model.weights import normalised, rank_one, unmet_bounds, with_magnitudes
+from beamdsl._model.check import unmet, worst_miss
+from beamdsl._model.relaxation import relaxation_of, usable_start
+from beamdsl._model.weights import normalised, rank_one, weights_from
 from beamdsl._program.covariance import count_signals, spectrum
-from beamdsl._program.program import Misfit, Program, Start, squared_norms
+from beamdsl._program.frame import typical_weights
+from beamdsl._program.functions import norm_term, rows_of
+from beamdsl._program.program import Misfit, Program, Start
 from beamdsl._solvers.choice import Settings, solve_program
 
+_EXACT_NULL = 1e-7  # A cosine this small is single precision's rounding error.
+_ROUGH_GAP = 1e-3  # Enough to tell a direction.
+_ONE_SENSOR = 0.99  # A floor on one sensor's weight, or on the norm, points to no source.
+_LEAST_NOISE = (
+    1e-10  # Of the strongest eigenvalue. Without any, some directions would cost nothing.
+)
+# A gap is relative to the distance, so weights much shorter than those aimed at are ill resolved.
 _RESOLVED_SHARE = 0.02
-_MOST_RESCALINGS = 6
-_USABLE_GAP = 1e-2
+_MOST_RESCALINGS = 6  # Each gains a factor of a thousand or so.
+# The factors that are tried on the weights: 15° apart in phase, and in size 3 dB apart, from a
+# quarter of what the constraints suggest to four times that.
+_PHASES = np.exp(2j * np.pi * np.arange(24) / 24)
+_SIZES = 2 ** np.arange(-2, 2.1, 0.5)
+
+
+def _least_weights(program: Program) -> Complex | None:
+    """Roughly the shortest weights that meet the constraints, unless w = 0 does."""
+    bare = program._replace(misfit=Misfit(), terms=())
+    if not program.extensions:
+        return typical_weights(bare) if program.excludes_zero() else None
+    zero = np.zeros(len(program.samples), complex)
+    if not unmet(program, zero):
+        return None
+    convex = relaxation_of(bare._replace(penalty=np.eye(zero.size, dtype=complex)))
+    return rank_one(convex, solve_program(convex, Settings(tolerance=_ROUGH_GAP)).factor)
 
 
 def wanted_signature(program: Program) -> Complex | None:
-    """The signature that the gains, or else the largest of the exact magnitudes, ask to hear."""
+    """The signature that a gain, or else the most demanding floor on a response, asks to hear."""
     if program.anchored and program.basis is not None:
         return program.basis[:, -1]
-    exact = [bounds.columns / np.sqrt(bounds.limits) for bounds in program.bounds if bounds.exact]
-    if not exact:
+    weights = _least_weights(program)
+    if weights is None or np.abs(weights).max() > _ONE_SENSOR * np.linalg.norm(weights):
         return None
-    columns = np.hstack(exact)
-    return columns[:, squared_norms(columns).argmin()]
+    return weights
 
 
 def excess(program: Program, weights: Complex) -> float:
-    """How far the source's weights pass the upper bounds, as a ratio from 1 up."""
-    return max([1.0, *(bounds.ratios(weights[:, None]).max() for bounds in program.bounds)])
+    """How far a source's weights pass the bounds, as a ratio from 1 up."""
+    return 1 + worst_miss(program, weights)
+
+
+def _best_multiple(program: Program, weights: Complex) -> Complex:
+    """The scale and phase are the constraints' to choose, where they have any say."""
+    phases = np.ones(1) if program.ignores_phase() else _PHASES
+    sizes = np.ones(1)
+    if not program.extensions and (wanted := _least_weights(program)) is not None:
+        # At this size, the weights have the response that the constraints' own guess has.
+        reach = max(likeness(wanted, weights), 1 / weights.size) * np.linalg.norm(weights)
+        sizes = np.append(sizes, _SIZES * np.linalg.norm(wanted) / reach)
+    factors = np.outer(sizes[np.abs(np.log(sizes)).argsort()], phases).ravel()
+    if factors.size == 1:
+        return weights
+    misses = [worst_miss(program, factor * weights) for factor in factors]
+    return weights * factors[np.argmin(misses)]
 
 
 def within_constraints(
     program: Program, weights: Complex, settings: Settings, start: Start | None = None
 ) -> tuple[Complex, tuple[Any, ...]]:
-    """A source's weights that meet the constraints, and the multipliers of the bounds on them."""
-    return constrained(program, weights, settings), ()
+    """A source's weights that meet the constraints, and the multipliers of the bounds on them.
 
-
-def constrained(program: Program, weights: Complex, settings: Settings) -> Complex:
-    """A source's weights, scaled to the gains and moved within the bounds."""
+    They minimise (w − weights)ᴴR(w − weights), which is a second convex program.
+    """
     if program.anchored:
         assert program.basis is not None
-        if likeness(weights, program.basis[:, -1]) < 1e-7:
+        if likeness(weights, program.basis[:, -1]) < _EXACT_NULL:
             raise InfeasibleError(
                 "The weights that extract the source have a null where a gain is asked for. "
                 "Point LookDirection at the constant-modulus source, or leave it out."
             )
         weights = weights / program.gain(weights)
-    return within_bounds(program, weights, settings)
-
-
-def _with_spare_sensor(program: Program, size: float) -> Program:
-    """The program with one more sensor, which hears nothing and has the fixed weight `size`.
-
-    That makes a distance from given weights linear in W when there is no gain to do so.
-    """
-    sensors = len(program.samples)
-
-    def padded(matrix: Complex) -> Complex:
-        return np.pad(matrix, ((0, 1), (0, 0)))
-
-    def on_real_sensors(build: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        return lambda lifted: build(lifted[:sensors, :sensors])
-
-    allowed = np.eye(sensors, dtype=complex) if program.basis is None else program.basis
-    return program._replace(
-        samples=padded(program.samples),
-        basis=np.column_stack([padded(allowed), size * np.eye(sensors + 1)[-1]]),
-        anchored=True,
-        equalities=(),
-        bounds=tuple(part._replace(columns=padded(part.columns)) for part in program.bounds),
-        extensions=tuple(
-            part._replace(build=on_real_sensors(part.build)) for part in program.extensions
-        ),
-    )
-
-
-def within_bounds(program: Program, weights: Complex, settings: Settings) -> Complex:
-    """Minimise (w − weights)ᴴR(w − weights) within the constraints: a second convex program."""
-    if not (program.bounds or program.extensions):
-        return weights
-    weights = with_magnitudes(
-        program, normalised(program._replace(bounds=(), extensions=()), weights)[0]
-    )
-    if (
-        not program.extensions
-        and all(
-            bounds.exact or bounds.ratios(weights[:, None]).max() <= 1 for bounds in program.bounds
-        )
-        and not unmet_bounds(program, weights)
-    ):
-        return weights
+    if not program.is_bounded():
+        return weights, ()
+    if not program.anchored:
+        free = program._replace(bounds=(), conditions=(), extensions=())
+        weights = _best_multiple(program, normalised(free, weights)[0])
+    if not (program.extensions or worst_miss(program, weights)):
+        return weights, ()
     # The weak eigenvalues are noise. Levelled, they cannot lure the weights in a short record.
     powers, vectors = spectrum(program.samples)
     floor = powers[min(count_signals(powers, program.samples.shape[1]), powers.size - 1) :].mean()
-    noise_power = max(floor, 1e-10 * powers[0])
+    noise_power = max(floor, _LEAST_NOISE * powers[0])
     root = vectors * np.sqrt(np.maximum(powers, noise_power))
     for _ in range(_MOST_RESCALINGS):
-        nearest, gap = _nearest(program, weights, root, noise_power, settings)
+        nearest, multipliers = _nearest(program, weights, root, noise_power, settings, start)
         share = np.linalg.norm(nearest) / np.linalg.norm(weights)
         if program.anchored or not 0 < share < _RESOLVED_SHARE:
             break
-        # A solver cannot resolve weights so much shorter than those it aims at, so aim nearer.
         weights = weights * (share / (3 * _RESOLVED_SHARE))
-    if gap > _USABLE_GAP:
-        warn(
-            "The weights may miss the constraints: the program that applies them stopped at a "
-            f"relative gap of {gap:.1e}. Scale the data nearer to 1, or try another solver."
-        )
-    return nearest
+    return nearest, multipliers
 
 
 def _nearest(
-    program: Program, weights: Complex, root: Complex, noise_power: float, settings: Settings
-) -> tuple[Complex, float]:
-    """The w within the constraints that makes ‖rootᴴ(w − weights)‖ least, and its gap."""
-    sensors = weights.size
-    if not program.anchored:
-        program = _with_spare_sensor(program, float(np.linalg.norm(weights)))
-        root, weights = np.pad(root, ((0, 1), (0, 0))), np.append(weights, 0)
-    # Since gain(w) = 1, the difference w − weights·gain(w) is linear in w.
-    gain_row = program.gain(np.eye(weights.size, dtype=complex))
-    penalty = root - np.outer(gain_row.conj(), weights.conj() @ root)
+    program: Program,
+    weights: Complex,
+    root: Complex,
+    noise_power: float,
+    settings: Settings,
+    start: Start | None,
+) -> tuple[Complex, tuple[Any, ...]]:
+    """The w within the constraints that makes ‖rootᴴ(w − weights)‖ least."""
     # The noise that already reaches the output keeps the objective, and so the gap, off zero.
-    noise = np.sqrt(noise_power) * np.linalg.norm(weights)
-    nearest = program._replace(
-        misfit=Misfit(), penalty=np.column_stack([penalty, noise * gain_row.conj()])
-    )
-    answer = solve_program(nearest, settings)
-    return with_magnitudes(nearest, rank_one(nearest, answer.factor))[:sensors], answer.gap
+    noise = noise_power * np.vdot(weights, weights).real
+    rows = rows_of(root.conj().T, -weights @ root.conj())
+    distance = norm_term("the distance from the source's weights", rows, constant=noise)
+    nearest = program._replace(misfit=Misfit(), power_weight=0.0, terms=(distance,))
+    convex = relaxation_of(nearest)
+    if start is not None:  # Its factor is that of the other convex step.
+        start = usable_start(convex, Start(weights[:, None], start.multipliers))
+    answer = solve_program(convex, settings, start)
+    return weights_from(nearest, convex, answer, settings), answer.multipliers
+
+
+def constrained(program: Program, weights: Complex, settings: Settings) -> Complex:
+    return within_constraints(program, weights, settings)[0]

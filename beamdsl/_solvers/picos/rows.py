@@ -7,9 +7,12 @@ import numpy as np
 from scipy.linalg import qr
 
 from beamdsl._checks import Complex, Real
+from beamdsl._program.bounds_grid import columns_at
 from beamdsl._program.program import Bounds, Program
 
 _BLOCK_VALUES = 2**21
+_DEPENDENT = 1e-10  # A row of length 1 that adds less than this to the others repeats them.
+_CONSISTENT = 1e-6  # What a repeated row may disagree by: the default tolerance.
 
 
 def power_rows(columns: Complex) -> Real:
@@ -29,11 +32,15 @@ def misfit_rows(program: Program, basis: Complex) -> tuple[Real, Real]:
     spread, level, target, _ = program.misfit
     samples = basis.conj().T @ program.samples
     size, count = samples.shape
-    mean = total_row(samples) / count
+    shares = np.ones(count) if program.sample_weights is None else program.sample_weights
+    mean = total_row(samples * np.sqrt(shares)) / count
     block = max(2 * size**2, _BLOCK_VALUES // size**2)
     rows = np.empty((0, size**2))
     for start in range(0, count, block):
-        rows = np.vstack([rows, power_rows(samples[:, start : start + block]) - mean])
+        part = slice(start, start + block)
+        rows = np.vstack(
+            [rows, np.sqrt(shares[part, None]) * (power_rows(samples[:, part]) - mean)]
+        )
         if len(rows) > size**2:
             rows = np.asarray(np.linalg.qr(rows, mode="r"))
     goal = np.zeros(len(rows) + 1)
@@ -41,12 +48,16 @@ def misfit_rows(program: Program, basis: Complex) -> tuple[Real, Real]:
     return np.vstack([np.sqrt(spread / count) * rows, np.sqrt(level) * mean]), goal
 
 
+def run_rows(runs: Complex, basis: Complex) -> Real:
+    """For each of K runs of columns (P, K, G), the row that gives the sum of cᴴWc."""
+    runs = np.tensordot(basis.conj(), runs, (0, 0)).transpose(1, 0, 2)
+    grams = runs @ runs.conj().transpose(0, 2, 1)
+    return (grams.real - grams.imag).reshape(len(grams), -1)  # Column-major, as in PICOS.
+
+
 def bound_rows(bounds: Bounds, basis: Complex) -> Real:
     """Rows that must come to 1, or to at most or at least 1."""
-    runs = bounds.columns.reshape(len(basis), bounds.limits.size, -1)[:, bounds.imposed]
-    runs = np.einsum("pd,pkg->kdg", basis.conj(), runs, optimize=True)
-    grams = runs @ runs.conj().transpose(0, 2, 1) / bounds.limits[bounds.imposed, None, None]
-    return (grams.real - grams.imag).reshape(len(grams), -1)  # Column-major, as in PICOS.
+    return run_rows(columns_at(bounds, bounds.imposed), basis) / bounds.limits[bounds.imposed, None]
 
 
 def independent(rows: Real) -> Real | None:
@@ -56,6 +67,6 @@ def independent(rows: Real) -> Real | None:
         return None
     unit = rows / lengths[:, None]
     triangle, order = qr(unit.T, mode="r", pivoting=True)
-    kept = np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-10)])
+    kept = np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > _DEPENDENT)])
     point = np.linalg.lstsq(unit[kept], 1 / lengths[kept])[0]
-    return rows[kept] if np.abs(rows @ point - 1).max() < 1e-6 else None
+    return rows[kept] if np.abs(rows @ point - 1).max() < _CONSISTENT else None

@@ -2,19 +2,41 @@
 
 import contextlib
 import math
+from typing import Any
 
 import numpy as np
 
 from beamdsl._checks import Complex
-from beamdsl._errors import InfeasibleError, InputError, SolverError
-from beamdsl._program.program import Answer, Bounds, Misfit, Program
+from beamdsl._errors import InfeasibleError, InputError, SolverError, Unsolvable
+from beamdsl._program.frame import objective_size, typical_weights
+from beamdsl._program.lifting import with_coarser_grids, with_finer_grids
+from beamdsl._program.program import Answer, Misfit, Program
 from beamdsl._solvers.availability import require
 from beamdsl._solvers.picos.interfaces import report, run
-from beamdsl._solvers.picos.problem import LiftedProblem
+from beamdsl._solvers.picos.lifted import LiftedProblem
+from beamdsl._solvers.picos.problem import CompiledProblem
+from beamdsl._solvers.picos.unlifted import ConeProblem
 
 _DEFAULT_ITERATIONS = 150
-_BETWEEN_GRID_POINTS = 10 ** (0.05 / 10)
-_MOST_SOLVES = 6
+_MOST_SOLVES = 8
+# Each cone costs a millisecond, so it is quicker to begin with few and add the peaks between them.
+_CONE_THINNING = 5
+_COARSEST_ACCURACY = 1e-8  # The weights are accurate only to about its square root.
+_MARGIN = 100  # Solvers' own gaps leave out their residuals, so they run this far past tolerance.
+_RETREAT = 30  # Most breakdowns come from chasing the last digits, so a retry gives up this factor.
+_FEASIBILITY_ACCURACY, _FEASIBILITY_GAP = 1e-7, 1e-3  # There, only the verdict matters.
+_ALL_NULLED = 1e-10  # Of the output power. It is what an interior point leaves of an exact null.
+# A norm may reach 0, where no gap is small. Below this share of its usual size, it counts as 0.
+_NEGLIGIBLE_AMPLITUDE = 1e-4
+
+
+def compiled(
+    program: Program, unit: float | None = 1.0, like: Complex | None = None
+) -> CompiledProblem:
+    """The objective is counted in `unit`s, or in its rough size. `like` is an earlier factor."""
+    if program.is_cone_program():
+        return ConeProblem(program, unit, None if like is None else like[:, 0])
+    return LiftedProblem(program, unit)
 
 
 def _beyond_resolution(program: Program, factor: Complex, objective: float) -> bool:
@@ -26,96 +48,146 @@ def _beyond_resolution(program: Program, factor: Complex, objective: float) -> b
     if program.misfit.level or not program.misfit.spread or not program.anchored:
         return False
     assert program.basis is not None
-    nulled = program.powers_at(factor).mean() < 1e-10 * program.powers_at(program.basis).mean()
+    nulled = (
+        program.powers_at(factor).mean() < _ALL_NULLED * program.powers_at(program.basis).mean()
+    )
     return bool(nulled and program.penalty_at(factor) > objective / 2)
 
 
-def read_answer(problem: LiftedProblem, tolerance: float) -> Answer:
+def _constraint_names(program: Program) -> list[str]:
+    raw = [part for part in program.extensions if part.weight is None]
+    parts: list[Any] = [*program.bounds, *program.conditions, *raw]
+    return list(dict.fromkeys(part.name for part in parts))
+
+
+def _infeasible(program: Program) -> InfeasibleError:
+    names = _constraint_names(program) or ["the added constraints"]
+    equalities = dict.fromkeys(repr(each.source) for each in program.equalities)
+    others = f" along with {' and '.join(equalities)}" if equalities else ""
+    fix = "Ease it." if len(names) + len(equalities) == 1 else "Ease one of them, or remove it."
+    return InfeasibleError(f"No weights can meet {' and '.join(names)}{others}. {fix}")
+
+
+def _negligible(program: Program) -> float:
+    if not (program.terms or program.conditions):
+        return program.negligible()
+    guess = typical_weights(program)
+    return max(program.negligible(), objective_size(program, guess, _NEGLIGIBLE_AMPLITUDE, 0))
+
+
+def read_answer(problem: CompiledProblem, tolerance: float) -> Answer:
     """The answer in a problem that has been solved."""
     solution, program = problem.last_solution, problem.program
     if solution is None:
         raise InputError("The problem has not been solved yet. Call problem.solve() first.")
     if solution.problemStatus == "infeasible":
-        parts = dict.fromkeys(part.name for part in program.bounds)
-        parts |= dict.fromkeys(part.name for part in program.extensions if part.weight is None)
-        others = " along with the linear equalities" if program.basis is not None else ""
-        raise InfeasibleError(
-            f"No weights can meet {' and '.join(parts) or 'the added constraints'}{others}. "
-            "Ease a level, make a masked sector narrower, or use more sensors."
-        )
+        raise _infeasible(program)
     if solution.problemStatus == "unbounded":
-        raise SolverError("The objective has no lower bound. Check the terms that you added.")
-    if not problem.Z.valued or not np.isfinite(problem.Z.np).all():
-        raise SolverError(f"{solution.solver} found no answer. Try another solver.")
+        raise Unsolvable(
+            "The objective has no lower bound. Check the sign of each term, or bound the weights."
+        )
+    distance, iterations = report(problem)
     factor = problem.factor()
     reached = problem.objective.function.value * problem.unit
-    objective = reached
-    if problem.objective.function is problem.own_objective:
-        objective = program.objective(factor)
-        objective += sum(weight * term.value for weight, term in problem.extra_terms)
-    distance, iterations = report(problem)
+    objective = problem.objective_at_answer(factor) if problem.has_own_objective() else reached
     bound = reached - distance * problem.unit
     if _beyond_resolution(program, factor, objective):
         bound = -math.inf
-    if not problem.extra_terms and problem.objective.function is problem.own_objective:
+    is_signed = any(term.linear.any() for term in program.terms)
+    is_signed |= any(part.weight is not None for part in program.extensions)
+    if problem.has_own_objective() and not is_signed:
         bound = max(bound, program.misfit.constant)
-    gap = abs(objective - bound) / max(abs(objective), program.negligible())
-    if problem.breaks_a_raw_constraint():
-        gap = math.inf
+    gap = abs(objective - bound) / max(abs(objective), _negligible(program))
+    reference = None
+    if isinstance(problem, LiftedProblem):
+        gap = math.inf if problem.breaks_a_raw_constraint() else gap
+        reference = problem.users_weights(factor)
     status = "optimal" if gap <= tolerance else "unproven"
-    return Answer(factor, objective, gap, status, solution.solver.lower(), iterations)
-
-
-def _with_violations(bounds: Bounds, answer: Answer) -> Bounds:
-    """The bounds, with the peaks that rose between their grid points imposed too."""
-    ratios = np.pad(bounds.ratios(answer.factor), 1)
-    is_peak = ratios[1:-1] >= np.maximum(np.maximum(ratios[:-2], ratios[2:]), _BETWEEN_GRID_POINTS)
-    imposed = np.arange(bounds.limits.size)[bounds.imposed]
-    added = np.setdiff1d(np.flatnonzero(is_peak), imposed)
-    return bounds._replace(imposed=np.union1d(imposed, added)) if added.size else bounds
+    solver = solution.solver.lower()
+    return Answer(factor, objective, gap, status, solver, iterations, users_weights=reference)
 
 
 def solve_with_picos(
     program: Program, solver: str, tolerance: float, max_iterations: int | None
 ) -> Answer:
-    require(solver)
+    """With "auto", the free solvers are tried in turn, and the least gap is kept."""
     limit = max_iterations or _DEFAULT_ITERATIONS
-    try:
-        answer = _solve(program, solver, tolerance, limit)
-    except (SolverError, InfeasibleError) as error:
+    # CVXOPT is ten times quicker on many small cones, and QICS on one large one.
+    free = ("cvxopt", "qics") if program.is_cone_program() else ("qics", "cvxopt")
+    answers, failure = [], None
+    for name in free if solver == "auto" else (solver,):
+        require(name)
+        try:
+            answers.append(_solve(program, name, tolerance, limit))
+        except (SolverError, InfeasibleError) as error:
+            failure = failure or error
+        if answers and answers[-1].status == "optimal":
+            return answers[-1]
         _refuse_if_infeasible(program)
-        if isinstance(error, SolverError):
-            raise
-        raise SolverError(
-            f"{solver} failed on this program, though its constraints can be met. "
-            "Try another solver."
-        ) from error
-    if answer.status != "optimal":
-        _refuse_if_infeasible(program)
-    return answer
+    if answers:
+        return min(answers, key=lambda answer: answer.gap)
+    if isinstance(failure, Unsolvable if solver == "auto" else SolverError):
+        raise failure
+    failed, fix = (solver, "Try another solver.")
+    if solver == "auto":
+        failed, fix = "QICS and CVXOPT both", "Scale the data nearer to 1, or ease a tight bound."
+    raise SolverError(
+        f"{failed} failed on this program, though its constraints can be met. {fix}"
+    ) from failure
+
+
+def _can_be_met(program: Program) -> bool:
+    """Judge the constraints alone, by least tr(W), where the data's scale cannot mislead."""
+    identity = np.eye(len(program.samples), dtype=complex)
+    bare = program._replace(
+        samples=identity,
+        misfit=Misfit(),
+        penalty=identity,
+        extensions=tuple(part for part in program.extensions if part.weight is None),
+        terms=(),
+        sample_weights=None,
+    )
+    for solver in ("cvxopt", "qics"):
+        with contextlib.suppress(SolverError):
+            problem = compiled(bare, None)
+            run(problem, solver, _FEASIBILITY_ACCURACY, _DEFAULT_ITERATIONS)
+            try:
+                if read_answer(problem, _FEASIBILITY_GAP).status == "optimal":
+                    break
+            except InfeasibleError:
+                return False
+    return True
+
+
+def _without(program: Program, name: str) -> Program:
+    def kept(parts: tuple[Any, ...]) -> tuple[Any, ...]:
+        return tuple(part for part in parts if part.name != name)
+
+    return program._replace(
+        bounds=kept(program.bounds),
+        conditions=kept(program.conditions),
+        extensions=kept(program.extensions),
+    )
 
 
 def _refuse_if_infeasible(program: Program) -> None:
-    """Judge the constraints alone, by least tr(W), where the data's scale cannot mislead."""
-    extensions = tuple(part for part in program.extensions if part.weight is None)
-    if program.bounds or extensions:
-        identity = np.eye(len(program.samples), dtype=complex)
-        bare = program._replace(
-            samples=identity, misfit=Misfit(), penalty=identity, extensions=extensions
-        )
-        for solver in ("cvxopt", "qics"):
-            with contextlib.suppress(SolverError):
-                problem = LiftedProblem(bare, None)
-                run(problem, solver, 1e-7, _DEFAULT_ITERATIONS)
-                if read_answer(problem, 1e-3).status == "optimal":
-                    return
+    """The error names a set that conflicts, and from which none can be left out."""
+    if not _constraint_names(program) or _can_be_met(program):
+        return
+    for name in _constraint_names(program):
+        fewer = _without(program, name)
+        if _constraint_names(fewer) and not _can_be_met(fewer):
+            program = fewer
+    raise _infeasible(program)
 
 
 def _solve(program: Program, solver: str, tolerance: float, limit: int) -> Answer:
-    accuracy, unit = min(1e-8, tolerance / 100), None
+    accuracy, unit, like = min(_COARSEST_ACCURACY, tolerance / _MARGIN), None, None
     best: Answer | None = None
+    if program.is_cone_program():
+        program = with_coarser_grids(program, _CONE_THINNING)
     for attempt in range(_MOST_SOLVES):
-        problem = LiftedProblem(program, unit)
+        problem = compiled(program, unit, like)
         try:
             run(problem, solver, accuracy, limit)
             answer = read_answer(problem, tolerance)
@@ -124,15 +196,15 @@ def _solve(program: Program, solver: str, tolerance: float, limit: int) -> Answe
                 break
             if attempt or isinstance(error, InfeasibleError):
                 raise
-            accuracy *= 30  # Most breakdowns come from chasing the last digits.
+            accuracy *= _RETREAT
             continue
         if answer.iterations >= limit and answer.status != "optimal":
             answer = answer._replace(status="iteration_limit")
             return answer if best is None else best
-        bounds = tuple(_with_violations(bounds, answer) for bounds in program.bounds)
-        violated = any(new is not old for new, old in zip(bounds, program.bounds, strict=True))
-        if violated and attempt < _MOST_SOLVES - 1:
-            program, best = program._replace(bounds=bounds), None
+        like = answer.factor
+        finer = with_finer_grids(program, answer.factor)
+        if finer is not None and attempt < _MOST_SOLVES - 1:
+            program, best = finer, None
             continue
         if best is not None and answer.gap >= best.gap:
             break
@@ -140,7 +212,7 @@ def _solve(program: Program, solver: str, tolerance: float, limit: int) -> Answe
         if answer.status == "optimal":
             break
         # The solvers' gaps are absolute below 1, so count a small objective in smaller units.
-        unit = max(abs(answer.objective), program.negligible())
+        unit = max(abs(answer.objective), _negligible(program))
     if best is None:
         raise SolverError(f"{solver} found no answer. Try another solver.")
     return best
