@@ -88,6 +88,7 @@ def test_mistakes_get_one_line_and_harm_nothing(beamdsl, words, message):
     assert [file.read_text() for file in Path().iterdir()] == [SPEC]
 
 
+@pytest.mark.slow
 def test_a_reader_that_stops_early_is_no_error(run, path):
     run(path)
     reading, writing = os.pipe()

@@ -116,6 +116,7 @@ def test_layout_and_caches_are_not_edits(old, new):
     assert fingerprint(defined(edited)["target"]) == fingerprint(defined(SOURCE)["target"])
 
 
+@pytest.mark.slow
 def test_fingerprints_are_the_same_in_other_processes(python):
     imports = "from beamdsl._sweep.resume.fingerprint import fingerprint"
     script = f"{SOURCE}{imports}\nprint(fingerprint(target))"

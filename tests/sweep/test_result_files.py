@@ -5,7 +5,7 @@ import subprocess
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import example, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import beamdsl as bd
@@ -14,10 +14,18 @@ from beamdsl._runtime.files import replacing
 LABELS = st.text(st.characters(codec="utf-8", exclude_characters="\0"), max_size=6)
 
 
+def test_load_save_load_changes_nothing(run, tmp_path_factory):
+    check_round_trip(run, tmp_path_factory, ["", "波束", "nan", " a/b ", "2024-01-01", "عربي"], 0)
+
+
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.lists(LABELS, min_size=1, max_size=3, unique=True), st.integers(0, 2))
-@example(["", "波束", "nan", " a/b ", "2024-01-01", "عربي"], 0)
-def test_load_save_load_changes_nothing(run, tmp_path_factory, labels, interferers):
+def test_load_save_load_changes_nothing_with_any_labels(run, tmp_path_factory, labels, interferers):
+    check_round_trip(run, tmp_path_factory, labels, interferers)
+
+
+def check_round_trip(run, tmp_path_factory, labels, interferers):
     first, second = (tmp_path_factory.mktemp("files") / "résultats.nc" for _ in "ab")
 
     def scene(θ, sensors, flag):
