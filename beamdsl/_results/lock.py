@@ -3,6 +3,7 @@
 import contextlib
 import os
 import socket
+import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -26,10 +27,17 @@ def _taken(path: PathLike, advice: str = "") -> InputError:
     )
 
 
+def _remove(lock: Path) -> None:
+    with contextlib.suppress(OSError):
+        lock.unlink()
+
+
 @contextlib.contextmanager
 def _system_lock(lock: Path, path: PathLike) -> Iterator[None]:
     """The system frees this lock however the process ends."""
     with contextlib.ExitStack() as held:
+        if sys.platform == "win32":  # There a file can go only once nobody has it open.
+            held.callback(_remove, lock)
         try:
             opened = held.enter_context(lock.open("ab"))
             held.enter_context(filelock.FileLock(lock, timeout=0))
@@ -41,8 +49,7 @@ def _system_lock(lock: Path, path: PathLike) -> Iterator[None]:
         try:
             yield
         finally:
-            with contextlib.suppress(OSError):
-                lock.unlink()
+            _remove(lock)
 
 
 def _has_ended(process: str, host: str) -> bool:

@@ -54,7 +54,7 @@ def with_tap_dimension(table: xr.Dataset, taps: int = 1) -> xr.Dataset:
     return _widened(table.assign(weights=tapped), "weights", TAP, taps)
 
 
-def _blank(dtype: np.dtype[Any]) -> complex:
+def _blank(dtype: np.dtype[Any]) -> Any:
     return complex(np.nan, np.nan) if dtype.kind == "c" else np.nan
 
 
@@ -85,5 +85,6 @@ def fill(table: xr.Dataset, places: NDArray[Any], values: Values) -> xr.Dataset:
             for dim, size in zip(inner, rows.shape[1:], strict=True):
                 table = _widened(table, name, dim, size)
             table.variables[name].values[index] = _blank(rows.dtype)
-        table.variables[name].values[(*index, *map(slice, rows.shape[1:]))] = rows
+        at: Any = (*index, *map(slice, rows.shape[1:]))
+        table.variables[name].values[at] = rows
     return table

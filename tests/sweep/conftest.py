@@ -66,7 +66,7 @@ def python(tmp_path):
     """Run a script, with no main guard, in a process and a process group of its own."""
 
     def run_script(source, **environment):
-        (tmp_path / "script.py").write_text(textwrap.dedent(source))
+        (tmp_path / "script.py").write_text(textwrap.dedent(source), "utf-8")
         return subprocess.run(
             [sys.executable, "script.py"],
             cwd=tmp_path,

@@ -22,7 +22,7 @@ PNG = b"\x89PNG"
 @pytest.fixture
 def beamdsl(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    Path("spec.py").write_text(SPEC)
+    Path("spec.py").write_text(SPEC, "utf-8")
 
     def run_command(*words):
         return main(list(map(str, words))), *capsys.readouterr()
@@ -66,9 +66,10 @@ def test_the_demo_runs_and_keeps_an_edited_starter(beamdsl):
     options = ("demo", "new", "--workers", 1, "--trials", 2, "--no-plot")
     assert beamdsl(*options)[0] == 0
     starter = Path("new/demo_sweep.py")
-    starter.write_text(edited := starter.read_text().replace("[5, 15]", "[5, 15, 25]"))
+    edited = starter.read_text("utf-8").replace("[5, 15]", "[5, 15, 25]")
+    starter.write_text(edited, "utf-8")
     assert beamdsl(*options)[0] == 0
-    assert starter.read_text() == edited
+    assert starter.read_text("utf-8") == edited
     assert bd.load_results("new/demo_sweep.nc").sinr_db.sel(snr_db=25).notnull().all()
 
 
@@ -85,10 +86,11 @@ def test_the_demo_runs_and_keeps_an_edited_starter(beamdsl):
 def test_mistakes_get_one_line_and_harm_nothing(beamdsl, words, message):
     code, out, err = beamdsl(*words)
     assert (code, out, err.count("\n")) == (1, "", 1) and message in err
-    assert [file.read_text() for file in Path().iterdir()] == [SPEC]
+    assert [file.read_text("utf-8") for file in Path().iterdir()] == [SPEC]
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX pipes")
 def test_a_reader_that_stops_early_is_no_error(run, path):
     run(path)
     reading, writing = os.pipe()

@@ -70,7 +70,7 @@ def test_an_interrupted_run_goes_on_through_failures_as_before(run, path):
 
 def test_failed_trials_run_again_only_when_asked(run, path, tmp_path):
     licence = tmp_path / "licence"
-    methods = {"a": lambda x, trial: x[:, len(licence.read_text()) if trial else 0]}
+    methods = {"a": lambda x, trial: x[:, len(licence.read_text("utf-8")) if trial else 0]}
     with pytest.warns(bd.BeamWarning, match="8 of 12"):
         run(path, methods=methods)
     licence.touch()

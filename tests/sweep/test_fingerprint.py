@@ -137,7 +137,7 @@ def test_the_users_own_modules_are_followed(source, tmp_path, monkeypatch):
     found = []
     for used, unused in [(1, 1), (1, 2), (2, 2)]:
         helpers = f"def used(): return {used}\ndef unused(): return {unused}"
-        (tmp_path / "my_helpers.py").write_text(helpers)
+        (tmp_path / "my_helpers.py").write_text(helpers, "utf-8")
         importlib.invalidate_caches()
         found.append(fingerprint(defined(source)["target"]))
         del sys.modules["my_helpers"]

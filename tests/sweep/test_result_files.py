@@ -1,6 +1,7 @@
 import json
 import shutil
 import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -139,17 +140,18 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(run, path):
     with pytest.raises(bd.InputError, match="cannot hold"):
         bd.save_results(results.assign_attrs(note=None), path)
     with pytest.raises(KeyboardInterrupt), replacing(path) as temporary:
-        temporary.write_text("half")
+        temporary.write_text("half", "utf-8")
         raise KeyboardInterrupt
     assert path.read_bytes() == content and list(path.parent.iterdir()) == [path]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="making a link needs privileges")
 def test_a_link_stays_a_link(path):
     link = path.with_name("link.nc")
     link.symlink_to(path)
     with replacing(link) as temporary:
-        temporary.write_text("new")
-    assert link.is_symlink() and path.read_text() == "new"
+        temporary.write_text("new", "utf-8")
+    assert link.is_symlink() and path.read_text("utf-8") == "new"
 
 
 def test_the_printed_file_shows_how_plain_xarray_selects_a_method(run, path):

@@ -118,7 +118,7 @@ def test_a_file_that_is_not_this_sweeps_is_replaced_only_when_asked(run, path, k
     results = run(path)
     match kind:
         case "text":
-            path.write_text("my notes")
+            path.write_text("my notes", "utf-8")
         case "netcdf":
             xr.Dataset({"rain": ("day", [1, 2])}).to_netcdf(path)
         case "truncated":

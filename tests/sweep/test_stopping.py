@@ -9,7 +9,8 @@ import xarray as xr
 
 import beamdsl as bd
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+if sys.platform == "win32":
+    pytest.skip("needs POSIX signals", allow_module_level=True)
 
 SCRIPT = """
     import os, resource, signal, time

@@ -121,7 +121,7 @@ class AddMetrics:
         old = run.take(cells, [*self._names, score])
         if score in new and score not in self._names:  # The user may have taken that name.
             with np.errstate(invalid="ignore"):
-                self._strays += np.count_nonzero(abs(new[score] - old[score]) > _SAME_SCORE[score])
+                self._strays += int(np.sum(abs(new[score] - old[score]) > _SAME_SCORE[score]))
         values = {name: np.where(np.isnan(old[name]), new[name], old[name]) for name in self._names}
         run.record(cells, values | {LACKS_METRICS: np.zeros(len(cells), np.int8)})
         self._unproven.difference_update(cells.tolist())

@@ -70,7 +70,8 @@ class Worker:
 
         If their `stored` rows are given, it is only their missing metrics that are wanted.
         """
-        grid, rows = self._plan.grid, []
+        grid = self._plan.grid
+        rows: list[Row] = []
         self._traceback = ""
         with _ONE_BATCH_AT_A_TIME, warnings.catch_warnings(record=True) as caught, self._limits:
             warnings.simplefilter("always")
