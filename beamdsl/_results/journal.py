@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from beamdsl._results.schema import Values
 
-_SYNC_SECONDS = 2.0
+_SYNC_SECONDS = 2.0  # The most that a power cut loses. Syncing every batch would slow the run.
 
 
 def journal_path(path: Path) -> Path:

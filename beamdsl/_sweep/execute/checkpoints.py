@@ -15,7 +15,7 @@ from beamdsl._results.netcdf import write
 from beamdsl._runtime.files import FileInUse, cannot_write
 from beamdsl._sweep.execute.batch import Values
 
-_CHECKPOINT_SECONDS = 5.0
+_CHECKPOINT_SECONDS = 5.0  # How stale the file may be for readers that know no journal.
 # Rewriting a large file every few seconds would be quadratic. Waiting this many times as long as
 # a rewrite takes keeps it a fixed share of the run, and the journal covers the wait.
 _WAIT_PER_WRITE = 30

@@ -14,7 +14,8 @@ from beamdsl._sweep.execute.pools import Pool, lost_scheduler, unfit_worker
 from beamdsl._sweep.grid import Cells
 from beamdsl._sweep.plan import Plan
 
-_MAX_BATCH = 4096
+_MAX_BATCH = 4096  # About as many of the quickest solves as a worker does in one batch's time.
+_TICK_SECONDS = 1.0  # The progress bar and the checkpoints go on during a long solve.
 # The first may be another batch's doing, and the second another cell's in the same batch.
 _DEATHS_TO_BLAME_A_CELL = 3
 _DIED = {"status": FAILED, "message": "Its worker process died each time: a crash, or no memory."}
@@ -40,7 +41,7 @@ class Dispatcher:
         """Batches as they finish, and None for each second in which none does."""
         while self._waiting_count or self._suspects or self._running:
             self._submit()
-            done, _ = concurrent.futures.wait(self._running, 1.0, "FIRST_COMPLETED")
+            done, _ = concurrent.futures.wait(self._running, _TICK_SECONDS, "FIRST_COMPLETED")
             yield from map(self._collect, done) if done else [None]
 
     def _submit(self) -> None:
