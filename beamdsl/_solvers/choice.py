@@ -1,6 +1,7 @@
 """Choose a solver by name, or automatically."""
 
-import contextlib
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 from beamdsl._checks import real_number, whole_number
@@ -40,24 +41,27 @@ def solve_program(program: Program, settings: Settings, start: Start | None = No
             f"squares. It cannot take {beyond_native[0]}. "
             'Use solver="auto", which sends this model to PICOS.'
         )
-    answers = []
+    held = None
     if solver in ("auto", "native") and not beyond_native:
-        from beamdsl._solvers.native import solve_natively
-
-        answer = solve_natively(program, tolerance, max_iterations, start)
+        held = _native()(program, tolerance, max_iterations, start)
         too_large = len(program.samples) > _LARGEST_FALLBACK
-        if answer.status == "optimal" or solver == "native" or too_large:
-            return answer
-        answers.append(answer)
+        if held.status == "optimal" or solver == "native" or too_large:
+            return held
 
     from beamdsl._solvers.picos import solve_with_picos
 
-    if solver != "auto":
-        return solve_with_picos(program, solver, tolerance, max_iterations)
-    for name in ("qics", "cvxopt"):
-        last_chance = name == "cvxopt" and not answers
-        with contextlib.suppress(*(() if last_chance else (SolverError,))):
-            answers.append(solve_with_picos(program, name, tolerance, max_iterations))
-            if answers[-1].status == "optimal":
-                break
-    return min(answers, key=lambda answer: answer.gap)
+    try:
+        answer = solve_with_picos(program, solver, tolerance, max_iterations)
+    except SolverError:
+        if held is None:
+            raise
+        return held
+    return held if held is not None and held.gap <= answer.gap else answer
+
+
+@functools.cache
+def _native() -> Callable[[Program, float, int | None, Start | None], Answer]:
+    """Imported once it is needed, since it loads Numba."""
+    from beamdsl._solvers.native import solve_natively
+
+    return solve_natively
