@@ -12,11 +12,29 @@ _PACKAGE_FOLDER = str(Path(__file__).parent / "_")[:-1]
 
 @printable
 class BeamError(Exception):
-    """The base of every error that beamdsl raises on purpose."""
+    """The base of every error that beamdsl raises on purpose.
+
+    Examples
+    --------
+    >>> try:
+    ...     bd.ULA(0)
+    ... except bd.BeamError as error:
+    ...     print(error)
+    The number of sensors must be at least 1, not 0.
+    """
 
 
 class InputError(BeamError, ValueError):
-    """An argument, a file or the samples cannot be used; the message says what to change."""
+    """An argument, a file or the samples cannot be used. The message says what to change.
+
+    It is also a ``ValueError``.
+
+    Examples
+    --------
+    >>> bd.ConstantModulus(-1)
+    Traceback (most recent call last):
+    beamdsl._errors.InputError: modulus must be above 1e-30, not -1.
+    """
 
 
 class NeedsArray(InputError):
@@ -31,11 +49,28 @@ class NeedsArray(InputError):
 
 
 class InfeasibleError(BeamError):
-    """No weights meet the constraints; the message names those that conflict."""
+    """No weights meet the constraints. The message names those that conflict.
+
+    Examples
+    --------
+    >>> model = bd.minimize(bd.TraceNorm()).subject_to(bd.LookDirection(5), bd.Nulls(5))
+    >>> model.solve(array=bd.ULA(4))
+    Traceback (most recent call last):
+    beamdsl._errors.InfeasibleError: No weights can meet LookDirection(5) and Nulls(5)...
+    """
 
 
 class SolverError(BeamError):
-    """A solver is missing, has no licence, does not apply, or failed."""
+    """A solver is missing, has no licence, does not apply, or failed.
+
+    Examples
+    --------
+    >>> w = bd.Weights()
+    >>> model = bd.minimize(bd.norm(w, 1)).subject_to(w.response(0) == 1)
+    >>> model.solve(array=bd.ULA(4), solver="native")
+    Traceback (most recent call last):
+    beamdsl._errors.SolverError: The native solver takes ...
+    """
 
 
 class Unsolvable(SolverError):
@@ -44,7 +79,17 @@ class Unsolvable(SolverError):
 
 @printable
 class BeamWarning(UserWarning):
-    """There is an answer, but it may not be the one that was wanted."""
+    """There is an answer, but it may not be the one that was wanted.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", bd.BeamWarning)
+    ...     bd.trace_norm().solve([[1, -1, 1]])
+    Traceback (most recent call last):
+    beamdsl._errors.BeamWarning: The samples are real, but complex I/Q samples are expected.
+    """
 
 
 class NoConstantModulus(BeamWarning):

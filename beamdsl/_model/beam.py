@@ -13,7 +13,7 @@ from beamdsl._program.program import Mark
 from beamdsl._runtime.console import printable
 from beamdsl._samples import check_finite, check_sensor_count, sample_matrix
 
-_PATTERN_FLOOR = 1e-40
+_PATTERN_FLOOR = 1e-40  # Far below rounding error. It keeps an exact null's logarithm finite.
 GAUSSIAN_DISPERSION = 4 / np.pi - 1
 
 
@@ -47,7 +47,29 @@ def gain_db(weights: Complex, steering: Complex) -> Real:
 @printable
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Beam:
-    """The `weights` w of a beamformer y = wᴴx, with its output's `dispersion`."""
+    """The weights of a beamformer y = wᴴx, as the baselines return them.
+
+    Attributes
+    ----------
+    weights : ndarray, shape (P,), or (P, L) with taps
+        The complex weights w.
+    dispersion : float
+        The variance of the output's envelope over its squared mean: 0 for a constant
+        modulus, and 0.27 for Gaussian noise. It is NaN if there were no samples.
+    array
+        The array that was given to ``solve``, or ``None``.
+    marks : tuple
+        Where the constraints lie on the pattern, each as a first and a last azimuth in
+        degrees and a level in dB from the look direction's gain. A null's level is
+        ``-inf``.
+
+    Examples
+    --------
+    >>> scene = bd.Scene(bd.ULA(8), bd.QPSK(20), [bd.Gaussian(-45)])
+    >>> x = scene.simulate(200, seed=0)
+    >>> bd.MVDR(20).solve(x, scene.array)
+    Beam(sensors=8, dispersion=...)
+    """
 
     weights: Complex
     dispersion: float
@@ -55,7 +77,27 @@ class Beam:
     marks: tuple[Mark, ...] = ()
 
     def apply(self, x: ArrayLike) -> Complex:
-        """The output y = wᴴx, shape (N,), for samples of shape (P, N)."""
+        """The output y = wᴴx. With taps, the samples before the first are taken as zeros.
+
+        Parameters
+        ----------
+        x : array_like, shape (P, N)
+            Any samples from the same sensors.
+
+        Returns
+        -------
+        ndarray, shape (N,)
+
+        Raises
+        ------
+        InputError
+            If the sensors are not as many as the weights', or a sample is not finite.
+
+        Examples
+        --------
+        >>> bd.Beam(weights=np.array([1j, 1]), dispersion=0).apply([[1j, 2j], [1, 1]])
+        array([2.+0.j, 3.+0.j])
+        """
         samples = sample_matrix(x)
         check_sensor_count(samples, len(self.weights), "the weights are for")
         with np.errstate(invalid="ignore"):
@@ -67,7 +109,33 @@ class Beam:
     def pattern(
         self, azimuths: ArrayLike, elevation: ArrayLike = 0, *, array: SensorArray | None = None
     ) -> Real:
-        """The power gain |wᴴa|² in dB towards each direction, not normalised."""
+        """The power gain towards each direction, in dB and not normalised.
+
+        With taps, it is the gain for a white signal.
+
+        Parameters
+        ----------
+        azimuths, elevation : array_like
+            In degrees. They are broadcast together.
+        array : optional
+            In place of the array that the weights were found with.
+
+        Returns
+        -------
+        ndarray
+            With the angles' shape. An exact null is given as about −400 dB.
+
+        Raises
+        ------
+        InputError
+            If there is no array, or it has another number of sensors.
+
+        Examples
+        --------
+        >>> model = bd.minimize(bd.TraceNorm()).subject_to(bd.LookDirection(20, gain=10))
+        >>> model.solve(array=bd.ULA(4)).pattern([20]).round()
+        array([20.])
+        """
         array = self.array if array is None else array
         if array is None:
             raise InputError(

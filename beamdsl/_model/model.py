@@ -33,7 +33,27 @@ AnyModel = TypeVar("AnyModel", bound="Model")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model(Value):
-    """An `objective` and `constraints`. Make one with `minimize`, `trace_norm` or `blind`."""
+    """An objective and constraints, which can be solved on any data.
+
+    A model is an immutable value: it compares, hashes and pickles. Make one with `minimize`,
+    `trace_norm` or `blind`. It prints as mathematics, and is typeset in a notebook.
+
+    Parameters
+    ----------
+    objective : Objective
+        What to minimise.
+    constraints : tuple of Constraint
+        What the weights must meet.
+    taps : int, "auto" or None
+        How many weights each sensor has; see `with_taps`.
+
+    Examples
+    --------
+    >>> print(bd.minimize(bd.TraceNorm()).subject_to(bd.LookDirection(20)))
+    minimize    tr(W)
+    subject to  wᴴa(20°) = 1
+                W ⪰ 0, which stands for wwᴴ
+    """
 
     objective: Objective
     constraints: tuple[Constraint, ...] = ()
@@ -46,17 +66,89 @@ class Model(Value):
             self._set(taps=whole_number("taps", self.taps))
 
     def subject_to(self, *constraints: Constraint) -> Self:
-        """A new model with these constraints too."""
+        """A new model with these constraints too.
+
+        Parameters
+        ----------
+        *constraints : Constraint
+            Named specs, comparisons in `Weights`, or sets or lists of those.
+
+        Returns
+        -------
+        Model
+
+        Raises
+        ------
+        InputError
+            If one is not a constraint.
+
+        Examples
+        --------
+        >>> bd.trace_norm().subject_to(bd.Nulls(-30), abs(bd.Weights()) <= 0.2).constraints
+        (Nulls(-30), abs(w) <= 0.2)
+        """
         return dataclasses.replace(self, constraints=(*self.constraints, *constraints))
 
     def with_taps(self, taps: int | None = None) -> Self:
-        """A new model with a tapped delay line behind each sensor."""
+        """A new model with a tapped delay line behind each sensor, to undo echoes and delays.
+
+        Its weights have shape (P, L), and y[n] = Σₗ w[:, l]ᴴ x[:, n − l]. A gain becomes a pure
+        delay, to tap (L − 1) // 2. A null holds on every tap. A magnitude is the Euclidean norm
+        over the taps, which is the gain for a white signal.
+
+        Parameters
+        ----------
+        taps : int, optional
+            L, the number of weights for each sensor. By default it is chosen from the samples.
+
+        Returns
+        -------
+        Model
+
+        Raises
+        ------
+        InputError
+            If `taps` is not a whole number from 1 up.
+
+        Examples
+        --------
+        >>> scene = bd.Scene(bd.ULA(8), bd.QPSK(20), [bd.Gaussian(-45)])
+        >>> x = scene.simulate(200, seed=0)
+        >>> model = bd.minimize(bd.OutputPower()).subject_to(bd.LookDirection(20))
+        >>> model.with_taps(3).solve(x, scene.array).weights.shape
+        (8, 3)
+        """
         return dataclasses.replace(self, taps="auto" if taps is None else taps)
 
     def using(
         self, solver: str = "auto", *, tolerance: float = 1e-6, max_iterations: int | None = None
     ) -> "ConfiguredModel":
-        """This model with its solver chosen, as a method for a sweep."""
+        """This model with its solver's settings, as a method for a `Sweep` or for `track`.
+
+        Parameters
+        ----------
+        solver : {"auto", "native", "qics", "cvxopt", "mosek"}
+            The default takes the native solver where it applies, and otherwise PICOS.
+        tolerance : float
+            The relative gap to prove, from 1e-14 to 0.5.
+        max_iterations : int, optional
+            The default is 20,000 for the native solver, and 150 through PICOS.
+
+        Returns
+        -------
+        object
+            A value whose ``solve(x, array)`` uses these settings.
+
+        Raises
+        ------
+        InputError
+            If a setting is out of range.
+
+        Examples
+        --------
+        >>> bd.blind().using("qics", tolerance=1e-4)
+        blind().using('qics', tolerance=0.0001)
+        """
         return ConfiguredModel(self, *checked_settings(solver, tolerance, max_iterations))
 
     def solve(
@@ -70,11 +162,51 @@ class Model(Value):
         max_iterations: int | None = None,
         warm_start: Solution | None = None,
     ) -> Solution:
-        """Find the weights for samples `x` of shape (sensors, samples).
+        """Find the weights.
 
-        `array` is needed if a constraint names a direction. `solver` is "auto", "native", "qics",
-        "cvxopt" or "mosek". `tolerance` is the relative gap to prove. `warm_start` is an earlier
-        solution on similar data, for the native solver to start from.
+        Parameters
+        ----------
+        x : array_like, shape (P, N), optional
+            Complex samples, with a row for each sensor. A model with no data term needs none.
+        array : optional
+            The array, such as ``ULA(8)``. It is needed if a spec names a direction, and to
+            count the sensors if there is no data.
+        covariance : array_like, shape (P, P), optional
+            XXᴴ/N, in place of the samples, for a model that needs only second moments.
+        solver : {"auto", "native", "qics", "cvxopt", "mosek"}
+            The default takes the native solver where it applies, and otherwise PICOS.
+        tolerance : float
+            The relative gap to prove, from 1e-14 to 0.5.
+        max_iterations : int, optional
+            The default is 20,000 for the native solver, and 150 through PICOS.
+        warm_start : Solution, optional
+            An earlier solution on similar data, for the native solver to start from.
+
+        Returns
+        -------
+        Solution
+
+        Raises
+        ------
+        InputError
+            If the data cannot be used or are missing, or the optimum is w = 0.
+        InfeasibleError
+            If no weights can meet the constraints.
+        SolverError
+            If the solver is missing, does not apply or fails.
+
+        Warns
+        -----
+        BeamWarning
+            If the status is not "optimal", or a constant modulus was sought and not found.
+
+        Examples
+        --------
+        >>> scene = bd.Scene(bd.ULA(8), bd.QPSK(20), [bd.Gaussian(-45)])
+        >>> x = scene.simulate(200, seed=0)
+        >>> solution = bd.trace_norm().solve(x)
+        >>> solution.status, round(scene.sinr_db(solution.weights))
+        ('optimal', 19)
         """
         settings = checked_settings(solver, tolerance, max_iterations)
         data = given_data(x, covariance, array)
@@ -88,16 +220,73 @@ class Model(Value):
         *,
         covariance: ArrayLike | None = None,
     ) -> Any:
-        """The convex program as a `picos.Problem`, to inspect, extend and solve.
+        """The convex program as a ``picos.Problem``, to inspect, extend and solve.
 
-        `problem.W` is the lifted matrix. Once it is solved, `from_picos` gives the `Solution`.
+        ``problem.W`` is the lifted matrix. A model in `Weights` that is a cone program is not
+        lifted, and has ``problem.w`` instead. A lifted one has that too, if it fixes the phase.
+        Once the problem is solved, `from_picos` gives the `Solution`.
+
+        Parameters
+        ----------
+        x : array_like, shape (P, N), optional
+            Complex samples, with a row for each sensor. A model with no data term needs none.
+        array : optional
+            The array, such as ``ULA(8)``. It is needed if a spec names a direction, and to
+            count the sensors if there is no data.
+        covariance : array_like, shape (P, P), optional
+            XXᴴ/N, in place of the samples, for a model that needs only second moments.
+
+        Returns
+        -------
+        picos.Problem
+
+        Raises
+        ------
+        InputError, InfeasibleError
+            As for `solve`.
+
+        Examples
+        --------
+        >>> scene = bd.Scene(bd.ULA(8), bd.QPSK(20), [bd.Gaussian(-45)])
+        >>> x = scene.simulate(200, seed=0)
+        >>> problem = bd.trace_norm().to_picos(x)
+        >>> problem.W.shape
+        (8, 8)
         """
         data = given_data(x, covariance, array)
         program = lower(with_counted_taps(self, data, array), _checked(data, array), array)
         return exported(self, program, array, relaxation_of(program))
 
     def from_picos(self, problem: Any, *, tolerance: float = 1e-6) -> Solution:
-        """The `Solution` in a problem that `to_picos` made and that you have solved."""
+        """The solution in a problem that `to_picos` made, and that you have solved.
+
+        Parameters
+        ----------
+        problem : picos.Problem
+            With any constraints that you added. The weights are checked against those too.
+        tolerance : float
+            The largest relative gap that counts as optimal.
+
+        Returns
+        -------
+        Solution
+
+        Raises
+        ------
+        InputError
+            If the problem is another model's, or has not been solved.
+        InfeasibleError
+            If the solver found it infeasible.
+
+        Examples
+        --------
+        >>> scene = bd.Scene(bd.ULA(8), bd.QPSK(20), [bd.Gaussian(-45)])
+        >>> x = scene.simulate(200, seed=0)
+        >>> problem = bd.trace_norm().to_picos(x)
+        >>> _ = problem.solve(solver="cvxopt")
+        >>> bd.trace_norm().from_picos(problem).status
+        'optimal'
+        """
         now = time.perf_counter()
         program, array, convex, answer, settings, additions = imported(self, problem, tolerance)
         if additions and not convex.is_cone_program():
@@ -207,6 +396,7 @@ class ConfiguredModel(Value):
         *,
         covariance: ArrayLike | None = None,
     ) -> Solution:
+        """`Model.solve`, with these settings."""
         return self.model.solve(
             x,
             array,
@@ -231,10 +421,45 @@ class ConfiguredModel(Value):
 
 
 def minimize(objective: Objective) -> Model:
-    """A model with this objective and, so far, no constraints."""
+    """A model with this objective and, so far, no constraints.
+
+    Parameters
+    ----------
+    objective : Objective
+        A sum of named terms and of convex scalar expressions in `Weights`.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    InputError
+        If it is not a convex, real scalar.
+
+    Examples
+    --------
+    >>> bd.minimize(bd.OutputPower() + 0.1 * bd.norm(bd.Weights(), 1))
+    minimize(OutputPower() + 0.1 * norm(w, 1))
+    """
     return Model(objective)
 
 
 def trace_norm() -> Model:
-    """Eq. 6 of Adler and Wax, exactly. It suits data in which the wanted signal has power 1."""
+    """Eq. 6 of Adler and Wax: ``minimize(ConstantModulus() + TraceNorm())``.
+
+    It depends on the data's units, and suits a wanted signal of power 1. `blind` works at any
+    scale.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> scene = bd.Scene(bd.ULA(8), bd.QPSK(20), [bd.Gaussian(-45)])
+    >>> x = scene.simulate(200, seed=0)
+    >>> bd.trace_norm().solve(x).dispersion < 0.01
+    True
+    """
     return Model(ConstantModulus() + TraceNorm())

@@ -1,5 +1,6 @@
 """The answer to a model."""
 
+import html
 import math
 import time
 from dataclasses import dataclass
@@ -12,9 +13,9 @@ from numpy.typing import NDArray
 from beamdsl._arrays import SensorArray
 from beamdsl._checks import Complex, Real
 from beamdsl._errors import BeamWarning, InputError
-from beamdsl._model.beam import Beam, dispersion_of
+from beamdsl._model.beam import GAUSSIAN_DISPERSION, Beam, dispersion_of
 from beamdsl._model.check import objective_at, unmet
-from beamdsl._model.weights import normalised
+from beamdsl._model.scaling import normalised
 from beamdsl._program.program import Answer, Program, Start
 from beamdsl._runtime.lapack import lapack
 
@@ -28,12 +29,55 @@ def eigenvalue_ratio(factor: Complex) -> float:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution(Beam):
-    """Weights, and the solved convex program that they come from.
+    """A `Beam` from a model, with the solved convex program that it comes from.
 
-    `objective` is the program's value at `lifted`, and is at most `gap` (relative) above the least
-    possible. `status` is "optimal" only if that gap is within the tolerance. Otherwise it is
-    "iteration_limit" or "unproven"; or "relaxed", when W meets the constraints but the weights
-    miss those in `unmet`. From the native solver, `dual` is the point y that proves the gap.
+    It prints as a summary, and shows as a table in a notebook.
+
+    Attributes
+    ----------
+    weights, dispersion, array, marks
+        As for `Beam`.
+    objective : float
+        The convex program's value at `lifted`.
+    gap : float
+        How far, as a share, `objective` can be above that program's optimum.
+    status : str
+        ``"optimal"`` if the gap is within the tolerance and the weights meet every
+        constraint. ``"relaxed"`` if the gap is, but the weights miss those in `unmet`.
+        Otherwise ``"iteration_limit"`` or ``"unproven"``.
+    objective_at_weights : float
+        The model's objective at `weights`. What it has over `objective` is the most that
+        the relaxation can have cost. It is NaN for a `PicosTerm` with variables of its own.
+    unmet : tuple of str
+        A sentence for each constraint that the weights miss, with the amount.
+    active : ndarray of int, shape (K, 2)
+        The first sample of each burst, and the one after its last. It is ``[[0, N]]`` for a
+        source that is always on, and ``None`` if there were no samples.
+    convex_samples : int or None
+        How many samples the convex step of `blind` saw, if that was not all of them.
+    dual : ndarray, shape (N,), or None
+        The dual certificate that proves the gap, from the native solver.
+    multipliers : tuple
+        The rest of that certificate: the Lagrange multipliers of each constraint's bounds.
+    solver : str
+        The solver that gave the answer.
+    iterations : int
+        How many steps it took.
+    model : Model
+        The model that was solved.
+    compile_seconds, solve_seconds : float
+        The times taken to turn the specs into numbers, and from there to the weights.
+
+    Examples
+    --------
+    >>> scene = bd.Scene(bd.ULA(8), bd.QPSK(20), [bd.Gaussian(-45)])
+    >>> x = scene.simulate(200, seed=0)
+    >>> print(bd.trace_norm().solve(x))
+    status      optimal (native, ... iterations)
+    objective   0.1..., within a relative gap of ...
+    at weights  0.1...
+    λ1/λ2       ...
+    dispersion  0.00... (0 is a constant modulus; noise gives 0.27)
     """
 
     objective: float
@@ -72,16 +116,25 @@ class Solution(Beam):
         }
 
     def _lines(self) -> list[tuple[str, str]]:
-        return [
+        lines = [
             ("status", f"{self.status} ({self.solver}, {self.iterations} iterations)"),
             ("objective", f"{self.objective:.6g}, within a relative gap of {self.gap:.1e}"),
-            ("λ1/λ2", f"{self.eigenvalue_ratio:.3g}"),
-            ("dispersion", f"{self.dispersion:.3g} (0 is a constant modulus; noise gives 0.27)"),
-            *(("unmet", text) for text in self.unmet),
         ]
+        if not math.isnan(self.objective_at_weights):
+            lines.append(("at weights", f"{self.objective_at_weights:.6g}"))
+        lines.append(("λ1/λ2", f"{self.eigenvalue_ratio:.3g}"))
+        if not math.isnan(self.dispersion):
+            scale = f"0 is a constant modulus; noise gives {GAUSSIAN_DISPERSION:.2f}"
+            lines.append(("dispersion", f"{self.dispersion:.3g} ({scale})"))
+        return lines + [("unmet", text) for text in self.unmet]
 
     def __str__(self) -> str:
         return "\n".join(f"{name:<12}{text}" for name, text in self._lines())
+
+    def _repr_html_(self) -> str:
+        cell = '<{0} style="text-align: left">{1}</{0}>'.format
+        rows = (cell("th", name) + cell("td", html.escape(text)) for name, text in self._lines())
+        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
 
 
 class Outcome(NamedTuple):

@@ -1,18 +1,16 @@
 """From W to one weight vector that does what was declared."""
 
-import math
-
 import numpy as np
 
 from beamdsl._checks import Complex
 from beamdsl._model.check import unmet
 from beamdsl._model.relaxation import reported
+from beamdsl._model.scaling import phase_convention
 from beamdsl._program.program import Answer, Program
 from beamdsl._runtime.lapack import lapack
 from beamdsl._solvers.choice import Settings
 
 _LEAST_GAIN = 0.5  # With less, the leading eigenvector would have to be more than doubled.
-_HEARD = 0.1  # Of the best sensor's amplitude. A weaker sensor's phase is mostly noise.
 # The paper's method is W's leading eigenvector, and it is kept unless it costs 0.5 dB or more.
 _PAPERS_ALLOWANCE = 10 ** (0.5 / 10) - 1
 _REAL = 1e-9  # The share of their power that solvers leave in real weights' imaginary part.
@@ -71,7 +69,7 @@ def _meeting_raw_constraints(
             return weights
         if users_weights is not None:
             return weights * np.exp(1j * np.angle(np.vdot(weights, users_weights)))
-        weights = weights * _phase_convention(program, weights.conj().dot(program.samples))
+        weights = weights * phase_convention(program, weights.conj().dot(program.samples))
         # A constraint on W can make the weights real only up to a phase, so choose that one.
         square = weights.dot(weights)
         if weights.size > 1 and abs(square) > (1 - _REAL) * np.vdot(weights, weights).real:
@@ -86,28 +84,3 @@ def _meeting_raw_constraints(
         if not unmet(program, nearer := phased(*step)):
             return nearer
     return weights
-
-
-def _phase_convention(program: Program, output: Complex) -> complex:
-    """The factor that puts the weights' output in phase with the first sensor to hear it."""
-    heard = program.samples.dot(output.conj()).tolist()
-    least = _HEARD * max(map(abs, heard))
-    first = next(value for value in heard if abs(value) >= least)
-    return first.conjugate() / abs(first) if least else 1.0
-
-
-def normalised(program: Program, weights: Complex) -> tuple[Complex, Complex]:
-    """The weights at their documented scale and phase, and their output.
-
-    Where the model leaves them free: the output's RMS is the modulus, and it is in phase with the
-    first sensor that hears it.
-    """
-    output = weights.conj().dot(program.samples)
-    if program.extensions or not program.ignores_phase():
-        return weights, output
-    factor = _phase_convention(program, output)
-    if program.misfit.target and not (program.is_bounded() or program.terms):
-        weighted = output if program.sample_weights is None else program.sample_weights * output
-        if power := np.vdot(output, weighted).real:
-            factor *= math.sqrt(program.misfit.target * output.size / power)
-    return weights * factor, output * factor.conjugate()

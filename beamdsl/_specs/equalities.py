@@ -27,7 +27,22 @@ def _response_text(azimuth: float, elevation: float) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LookDirection(Constraint):
-    """wᴴa(azimuth) = gain (eq. 10). It fixes the weights' scale and phase."""
+    """wᴴa(azimuth) = gain, the paper's eq. 10. It fixes the weights' scale and phase.
+
+    Parameters
+    ----------
+    azimuth : float
+        In degrees.
+    gain : complex
+        The response in that direction.
+    elevation : float
+        In degrees.
+
+    Examples
+    --------
+    >>> print(bd.LookDirection(20, gain=2j))
+    wᴴa(20°) = 2j
+    """
 
     azimuth: float
     gain: complex = 1
@@ -56,7 +71,20 @@ class LookDirection(Constraint):
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class Nulls(Constraint):
-    """wᴴa(θ) = 0 at each azimuth (eq. 12). `elevation` is one angle, or one for each."""
+    """wᴴa(θ) = 0 at each azimuth, the paper's eq. 12.
+
+    Parameters
+    ----------
+    *azimuths : float or array_like
+        In degrees.
+    elevation : float or array_like
+        In degrees: one angle, or one for each null.
+
+    Examples
+    --------
+    >>> print(bd.Nulls(-30, 45))
+    wᴴa(-30°) = wᴴa(45°) = 0
+    """
 
     azimuths: tuple[float, ...]
     elevations: tuple[float, ...]
@@ -85,7 +113,18 @@ class Nulls(Constraint):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Orthogonal(Constraint):
-    """wᴴB = 0 (eq. 11), for `B` of shape (P, K)."""
+    """wᴴB = 0, the paper's eq. 11: a null on each column of `B`.
+
+    Parameters
+    ----------
+    B : array_like, shape (P, K) or (P,)
+        Signatures to reject. They need not be independent.
+
+    Examples
+    --------
+    >>> bd.Orthogonal([1, 1j]).evaluate([1, -1j])
+    0.0
+    """
 
     B: Any
 
@@ -101,9 +140,20 @@ class Orthogonal(Constraint):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SignalSubspace(Constraint):
-    """w lies in the span of the covariance's `rank` leading eigenvectors (eq. 13).
+    """w lies in the span of the covariance's leading eigenvectors: the paper's eq. 13.
 
-    `None` estimates the rank by minimum description length.
+    Parameters
+    ----------
+    rank : int, optional
+        How many of them. By default the signals are counted by minimum description length,
+        which needs the samples, and more sensors than signals.
+
+    Examples
+    --------
+    >>> scene = bd.Scene(bd.ULA(8), bd.QPSK(20), [bd.Gaussian(-45)])
+    >>> x = scene.simulate(200, seed=0)
+    >>> bd.trace_norm().subject_to(bd.SignalSubspace(2)).solve(x).status
+    'optimal'
     """
 
     rank: int | None = None
@@ -157,7 +207,26 @@ def values_text(columns: Complex, values: Any) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Linear(Constraint):
-    """wᴴC = vᴴ (eq. 9), which is Cᴴw = v, phases included. `C` has shape (P, K)."""
+    """wᴴC = vᴴ, the paper's eq. 9. That is Cᴴw = v, phases included.
+
+    Parameters
+    ----------
+    C : array_like, shape (P, K) or (P,)
+        A column for each equality.
+    v : complex or array_like, shape (K,)
+        The values: one for all, or one for each column.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not agree.
+
+    Examples
+    --------
+    >>> model = bd.minimize(bd.TraceNorm()).subject_to(bd.Linear([1, 1], 4))
+    >>> model.solve(array=bd.ULA(2)).weights.real.round(9)
+    array([2., 2.])
+    """
 
     C: Any
     v: Any

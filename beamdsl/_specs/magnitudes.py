@@ -33,12 +33,41 @@ class _Magnitudes(Constraint):
 
 
 class Magnitude(_Magnitudes):
-    """tr(W cₖcₖᴴ) = |vₖ|² for each column of `C` (eq. 16 as printed): `Linear` without phases."""
+    """``abs(w.H @ C) == abs(v)``: the paper's eq. 16 as printed, or `Linear` without phases.
+
+    It is not convex in w, so it is relaxed. If no weights are then found that meet it, the
+    status is "relaxed".
+
+    Parameters
+    ----------
+    C : array_like, shape (P, K) or (P,)
+        A column for each response.
+    v : complex or array_like, shape (K,)
+        One value for all, or one for each column. Only its size counts.
+
+    Examples
+    --------
+    >>> bd.Magnitude(np.eye(2), [1, 2]).evaluate([1j, -2])
+    0.0
+    """
 
     _exact = True
 
 
 class MaxMagnitude(_Magnitudes):
-    """|wᴴcₖ| ≤ |vₖ| for each column of `C`."""
+    """``abs(w.H @ C) <= abs(v)``: a ceiling on each response.
+
+    Parameters
+    ----------
+    C : array_like, shape (P, K) or (P,)
+        A column for each response.
+    v : complex or array_like, shape (K,)
+        One value for all, or one for each column. Only its size counts.
+
+    Examples
+    --------
+    >>> bd.MaxMagnitude(np.eye(2), 1).evaluate([0.5, 3j])
+    2.0
+    """
 
     _exact = False

@@ -73,9 +73,23 @@ class _Mask(_RelativeToLook):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SectorNull(_Mask):
-    """The pattern stays `below_db` from azimuth `lo`, turning the positive way, to `hi`.
+    """A ceiling on the pattern throughout a `Sector`. It needs a look direction.
 
-    The mask lies at the look direction's elevation, unless `elevation` is given.
+    Parameters
+    ----------
+    lo, hi : float
+        The edges in degrees. The sector turns the positive way from `lo` to `hi`.
+    below_db : float
+        The ceiling, in dB relative to the look direction's gain, from −200 to 0.
+    elevation : float, optional
+        In degrees. The default is the look direction's.
+
+    Examples
+    --------
+    >>> shortest = bd.minimize(bd.TraceNorm()).subject_to(bd.LookDirection(0))
+    >>> beam = shortest.subject_to(bd.SectorNull(30, 40, -50)).solve(array=bd.ULA(8))
+    >>> print(beam.pattern(np.arange(30, 41)).max().round())
+    -50.0
     """
 
     lo: float
@@ -94,9 +108,25 @@ class SectorNull(_Mask):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sidelobes(_Mask):
-    """The pattern stays `below_db` everywhere `outside` the main lobe's sector (lo, hi).
+    """A ceiling on the pattern `Outside` the main lobe. It needs a look direction.
 
     An array that cannot tell front from back keeps the main lobe's mirror image too.
+
+    Parameters
+    ----------
+    outside : (float, float)
+        The main lobe's two edges, in degrees.
+    below_db : float
+        The ceiling, in dB relative to the look direction's gain, from −200 to 0.
+    elevation : float, optional
+        In degrees. The default is the look direction's.
+
+    Examples
+    --------
+    >>> shortest = bd.minimize(bd.TraceNorm()).subject_to(bd.LookDirection(0))
+    >>> beam = shortest.subject_to(bd.Sidelobes((-20, 20), -25)).solve(array=bd.ULA(8))
+    >>> print(beam.pattern(np.arange(20, 91)).max().round())
+    -25.0
     """
 
     outside: Any
@@ -117,7 +147,20 @@ class Sidelobes(_Mask):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WhiteNoiseGain(_RelativeToLook):
-    """|look gain|² / ‖w‖² is `at_least_db`. P isotropic sensors can reach 10·log₁₀ P."""
+    """A floor under the look direction's power gain over ‖w‖². It needs a look direction.
+
+    A higher floor tolerates more calibration error, as diagonal loading does.
+
+    Parameters
+    ----------
+    at_least_db : float
+        In dB. P isotropic sensors can reach 10·log₁₀ P.
+
+    Examples
+    --------
+    >>> print(bd.WhiteNoiseGain(6))
+    |look gain|² / tr(W) ≥ 6 dB
+    """
 
     at_least_db: float
 

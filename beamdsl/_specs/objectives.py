@@ -16,7 +16,29 @@ from beamdsl._value import number_text
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ConstantModulus(Objective):
-    """mean((|y|² − modulus²)²), the paper's misfit. `None` leaves the level free: var(|y|²)."""
+    """The paper's misfit: the mean, over the samples, of (zₙ − modulus²)².
+
+    Here zₙ is the output's power, xₙᴴWxₙ.
+
+    Parameters
+    ----------
+    modulus : float or None
+        The envelope to aim for, in the output's units. ``None`` leaves it free, which gives
+        the variance of z; a constraint must then fix the gain.
+    weights : array_like, shape (N,), optional
+        A factor from 0 up on each sample's misfit. A 0 leaves that sample out. Unequal
+        weights are solved through PICOS.
+
+    Raises
+    ------
+    InputError
+        If the modulus is not above 0, or a weight is negative.
+
+    Examples
+    --------
+    >>> bd.ConstantModulus(weights=[1, 0]).evaluate([1], [[2j, 5j]])
+    4.5
+    """
 
     modulus: float | None = 1.0
     weights: Any = None
@@ -49,7 +71,15 @@ class ConstantModulus(Objective):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TraceNorm(Objective):
-    """tr(W), the paper's stand-in for rank. It is ‖w‖², so it depends on the data's units."""
+    """tr(W), the paper's stand-in for the rank of W.
+
+    It is ‖w‖², and so its balance with other terms depends on the data's units.
+
+    Examples
+    --------
+    >>> bd.TraceNorm().evaluate([3, 4j])
+    25.0
+    """
 
     def _lower(self, draft: Draft, weight: float) -> None:
         draft.penalise(np.diag(np.full(draft.sensors, math.sqrt(weight), np.complex128)))
@@ -60,7 +90,16 @@ class TraceNorm(Objective):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OutputPower(Objective):
-    """mean(|y|²). With a look direction, minimising it alone is MVDR."""
+    """The output's mean power, wᴴRw. With a look direction, minimising it alone is MVDR.
+
+    It needs only second moments, so it can be solved from a covariance.
+
+    Examples
+    --------
+    >>> mvdr = bd.minimize(bd.OutputPower()).subject_to(bd.LookDirection(0))
+    >>> mvdr.solve(covariance=np.diag([1, 3]), array=bd.ULA(2)).weights.real.round(3)
+    array([0.75, 0.25])
+    """
 
     def _lower(self, draft: Draft, weight: float) -> None:
         draft.needs_covariance()
@@ -72,7 +111,20 @@ class OutputPower(Objective):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ResponsePower(Objective):
-    """Σₖ |wᴴcₖ|² over the columns of `C` (P, K): a soft null."""
+    """The sum of the power gains towards the columns of `C`: a soft null.
+
+    It is ``sum_squares(w.H @ C)``.
+
+    Parameters
+    ----------
+    C : array_like, shape (P, K) or (P,)
+        Steering vectors or signatures.
+
+    Examples
+    --------
+    >>> bd.ResponsePower([[1, 1], [1, -1]]).evaluate([2, 1])
+    10.0
+    """
 
     C: Any
 

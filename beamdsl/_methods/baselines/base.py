@@ -10,7 +10,7 @@ from beamdsl._arrays import SensorArray
 from beamdsl._checks import Complex, Real
 from beamdsl._errors import SolverError
 from beamdsl._model.beam import Beam, dispersion_of
-from beamdsl._model.weights import normalised
+from beamdsl._model.scaling import normalised
 from beamdsl._program.covariance import spectrum
 from beamdsl._program.program import Misfit, Program
 from beamdsl._runtime.threads import one_blas_thread

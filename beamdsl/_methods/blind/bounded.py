@@ -9,7 +9,8 @@ from beamdsl._errors import InfeasibleError
 from beamdsl._methods.blind.direction import likeness
 from beamdsl._model.check import unmet, worst_miss
 from beamdsl._model.relaxation import relaxation_of, usable_start
-from beamdsl._model.weights import normalised, rank_one, weights_from
+from beamdsl._model.scaling import normalised
+from beamdsl._model.weights import rank_one, weights_from
 from beamdsl._program.covariance import count_signals, spectrum
 from beamdsl._program.frame import typical_weights
 from beamdsl._program.functions import norm_term, rows_of
@@ -128,7 +129,3 @@ def _nearest(
         start = usable_start(convex, Start(weights[:, None], start.multipliers))
     answer = solve_program(convex, settings, start)
     return weights_from(nearest, convex, answer, settings), answer.multipliers
-
-
-def constrained(program: Program, weights: Complex, settings: Settings) -> Complex:
-    return within_constraints(program, weights, settings)[0]

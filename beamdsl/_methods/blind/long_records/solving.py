@@ -21,8 +21,8 @@ from beamdsl._methods.blind.long_records.refit import measured, refitted, whole_
 from beamdsl._methods.blind.whitening import whiten
 from beamdsl._model.lowering import lower, lower_specs
 from beamdsl._model.model import Model
+from beamdsl._model.scaling import normalised
 from beamdsl._model.solution import Solution
-from beamdsl._model.weights import normalised
 from beamdsl._program.program import Program
 from beamdsl._samples import as_samples, check_power, checked_matrix, sample_matrix
 
