@@ -17,6 +17,8 @@ from beamdsl._methods.blind.doubts import no_source
 from beamdsl._methods.blind.long_records import LongRecord, prepared
 from beamdsl._methods.blind.model import BlindModel, blind, outcome_for
 from beamdsl._methods.blind.search import search, sources_among
+from beamdsl._methods.blind.taps import strongest_paths
+from beamdsl._model.model import with_counted_taps
 from beamdsl._model.solution import Solution
 from beamdsl._model.verdicts import status_doubts
 from beamdsl._program.program import Program, squared_norms
@@ -91,9 +93,9 @@ def separate(
     settings = checked_settings(solver, tolerance, None)
     with one_blas_thread:
         began = time.perf_counter()
+        model = with_counted_taps(model, x, array)
         program, record = prepared(model, x, array)
         lowered = time.perf_counter()
-        samples = program.samples
         if program.anchored:
             raise InputError(
                 "A look direction or a gain picks one source, but separate finds them all. "
@@ -110,7 +112,7 @@ def separate(
             solutions.append(solution)
             for doubt in status_doubts(solution, settings.tolerance):
                 warn(doubt)
-        return _described(solutions, found, samples, array, record) if solutions else ()
+        return _described(solutions, found, program, array, record) if solutions else ()
 
 
 def _without_leakage(column: Complex, error_powers: Real, axes: Complex) -> tuple[Complex, float]:
@@ -140,18 +142,20 @@ def _signal_share(source: Candidate) -> float:
 def _described(
     solutions: list[Solution],
     found: list[Candidate],
-    samples: Complex,
+    program: Program,
     array: SensorArray | None,
     record: LongRecord | None,
 ) -> tuple[SeparatedSource, ...]:
+    samples = program.samples
     repeats = 1.0  # How many of the record's samples each of these stands for.
-    if record is not None and all(source.gate is None for source in found):
+    if record is not None and not program.taps and all(source.gate is None for source in found):
         samples, repeats = record.stand_in, record.count / samples.shape[1]
     samples = samples * (found[0].output != 0)  # Glitches are no part of what is left.
     outputs = np.array([solution.weights.ravel() for solution in solutions]).conj() @ samples
     counts = np.array([source.while_on().size for source in found])
     outputs = np.array([s._replace(output=y).gated() for s, y in zip(found, outputs, strict=True)])
     outputs /= np.sqrt(squared_norms(outputs.T) / counts)[:, None]
+    samples, outputs = strongest_paths(program._replace(samples=samples), outputs)
     signatures, left = fitted_signatures(samples, outputs)
     powers, axes = np.linalg.eigh(left / repeats)
     directions = [(None, None)] * len(outputs) if array is None else locate(signatures, left, array)

@@ -11,7 +11,7 @@ from beamdsl._samples import NoSamples, sample_matrix, stacked
 
 _LONGEST_MEMORY = 16  # Samples. An echo 8 late can then be undone to its second order.
 _MOST_WEIGHTS = 100  # The work grows as their square or faster.
-_SAMPLES_A_WEIGHT = 12  # With fewer, the weights' own errors cost over 0.4 dB.
+SAMPLES_A_WEIGHT = 12  # With fewer, the weights' own errors cost over 0.4 dB.
 # Fitted to N samples, a coefficient seems to explain 1/N of the power, and then costs as much.
 _PRICE = 2
 _CHANCE = 5  # In the same units. White samples gain more than this in under 1% of records.
@@ -32,7 +32,7 @@ def tap_count(x: Any) -> int:
         )
     samples = sample_matrix(x)
     sensors, count = samples.shape
-    most = min(_MOST_WEIGHTS, count // _SAMPLES_A_WEIGHT) // sensors
+    most = min(_MOST_WEIGHTS, count // SAMPLES_A_WEIGHT) // sensors
     longest = min(_LONGEST_MEMORY, most - 1)
     if longest < 1:
         return 1

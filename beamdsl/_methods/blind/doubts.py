@@ -7,6 +7,8 @@ from beamdsl._checks import Complex
 from beamdsl._errors import BeamWarning, NoConstantModulus
 from beamdsl._methods.blind.candidate import Candidate
 from beamdsl._methods.blind.direction import likeness
+from beamdsl._methods.blind.search import candidates
+from beamdsl._methods.blind.taps import advice
 from beamdsl._program.program import Program
 
 _NEARLY_NULLED = 10 ** (-30 / 20)  # Below any sidelobe that a pointing error could reach.
@@ -17,7 +19,9 @@ def doubts_about(
     program: Program, array: SensorArray | None, source: Candidate, weights: Complex
 ) -> Iterator[BeamWarning]:
     """`weights` are the source's, within the constraints."""
-    if not source.is_constant_modulus:
+    if hint := advice(program, source, candidates):
+        yield hint
+    elif not source.is_constant_modulus:
         yield no_source(source)
     elif program.is_bounded():
         # Constraints can be met to the letter by weights that nobody wanted.
@@ -28,9 +32,10 @@ def doubts_about(
                 f"The bounds leave little of the source: the output's correlation with it is "
                 f"{kept:.2g}. Ease them, so that it can be heard and the interferers nulled."
             )
-    elif array is not None and program.look is not None and not program.taps:
+    elif array is not None and program.look is not None:
         heard = likeness(weights, program.samples @ source.gated().conj())
-        if likeness(weights, array.steering(*program.look)) < _NEARLY_NULLED * heard:
+        look = array.steering(*program.look).repeat(program.taps or 1)  # Only one tap hears it.
+        if likeness(weights, look) < _NEARLY_NULLED * heard:
             yield BeamWarning(
                 f"No constant-modulus source was found near {program.look[0]:g}°. The one that was "
                 "taken comes from elsewhere, and has over 30 dB more gain than the look direction. "

@@ -20,6 +20,7 @@ from beamdsl._methods.blind.envelope import LocalOptimum
 from beamdsl._methods.blind.extraction import extract, refined, widened
 from beamdsl._methods.blind.glitches import restored, without_glitches
 from beamdsl._methods.blind.steadiness import steadiness
+from beamdsl._methods.blind.taps import tapped_candidates
 from beamdsl._methods.blind.whitening import Whitened, whiten, whiten_with
 from beamdsl._program.program import Program
 from beamdsl._solvers.choice import Settings
@@ -34,6 +35,8 @@ def search(
     program: Program, settings: Settings, start: Complex | None = None
 ) -> Iterator[Candidate]:
     """The `candidates` within a program's linear constraints."""
+    if (program.taps or 1) > 1:
+        return tapped_candidates(program, settings, start, candidates)
     return candidates(program.samples, program.basis, settings, start)
 
 

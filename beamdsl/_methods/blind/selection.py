@@ -17,6 +17,7 @@ from beamdsl._methods.blind.direction import (
     locate,
 )
 from beamdsl._methods.blind.search import sources_among
+from beamdsl._methods.blind.taps import strongest_paths
 from beamdsl._program.program import Program
 
 _ON_THE_LOOK_DIRECTION = 0.995
@@ -32,29 +33,35 @@ def selected(
     first = next(later, None)
     if first is None:
         return best
-    if array is not None and program.look is not None and not program.taps:
-        return _nearest(program.samples, array, array.steering(*program.look), first, later)
+    if array is not None and program.look is not None:
+        return _nearest(program, array, array.steering(*program.look), first, later)
     if (target := wanted_signature(program)) is not None:
-        return _nearest(program.samples, None, target, first, later)
+        return _nearest(program, None, target, first, later)
     if excess(program, first.weights) == 1:
         return first
     return min([first, *later], key=lambda source: excess(program, source.weights))
 
 
 def _nearest(
-    samples: Complex,
+    program: Program,
     array: SensorArray | None,
     target: Complex,
     first: Candidate,
     later: Iterator[Candidate],
 ) -> Candidate:
     """The source whose signature, or with an array whose direction, is nearest the target's."""
-    if likeness(samples @ first.gated().conj(), target) > _ON_THE_LOOK_DIRECTION:
+
+    def paths(sources: list[Candidate]) -> tuple[Complex, Complex]:
+        outputs = np.array([source.gated() for source in sources])
+        return (program.samples, outputs) if array is None else strongest_paths(program, outputs)
+
+    samples, outputs = paths([first])
+    if likeness(samples @ outputs[0].conj(), target) > _ON_THE_LOOK_DIRECTION:
         return first
     sources = [first, *later]
+    samples, outputs = paths(sources)
     if array is None or len(sources) == 1:
-        return max(sources, key=lambda source: likeness(samples @ source.gated().conj(), target))
-    outputs = np.array([source.gated() for source in sources])
+        return sources[int(np.argmax([likeness(samples @ y.conj(), target) for y in outputs]))]
     directions = locate(*fitted_signatures(samples, outputs), array)
     # Within the main lobe compare responses, which grating lobes cannot confuse. Beyond it they
     # rise and fall with the sidelobes, so compare angles.

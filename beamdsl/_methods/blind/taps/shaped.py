@@ -1,0 +1,103 @@
+"""Rebuild PSK with root-raised-cosine pulses, whose modulus is constant only at the symbols."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from beamdsl._checks import Complex, Real
+from beamdsl._methods.blind.taps.fitting import MOST_ERROR, Fit, Fitter, Rebuilt, phases, signs
+from beamdsl._methods.blind.taps.lines import carrier_at, strongest_line, tracked
+from beamdsl._pulses import root_raised_cosine_at
+
+LEAST_RIPPLE = 0.015  # Taps smooth a shaped pulse to a dispersion of about 0.03, and no lower.
+_FEWEST_SYMBOLS = 64
+_FASTEST_RATE = 0.8  # Symbols a sample, beyond which a shaped pulse would not fit in the band.
+_USUAL_ROLLOFF, _ROLLOFFS = 0.35, (0.75, 0.5, 0.35, 0.25, 0.2)
+# Taps can narrow a pulse, which sheds up to this much noise, but cannot widen one. So the pulse
+# that was sent is the widest that fits so nearly as well as the best.
+_NARROWING_GAIN = 1.4
+_PULSE_REACH = 6  # Symbols each way. Beyond it lies under 1e-3 of any of those pulses' energy.
+_WHOLE = 0.99  # Of a pulse's energy.
+_OUT_OF_BAND = 1e-9  # Of the power. The matched filter leaves nothing to fit in such dimensions.
+_STEPS = 12  # Of least-squares CMA on the symbols, which halves its error at each.
+
+
+def as_shaped(fitter: Fitter, fit: Fit, carrier: Complex, is_real: bool) -> Rebuilt | None:
+    """If the output's power ripples at a symbol rate. `carrier` is rough, unless `is_real`."""
+    if fit.error < LEAST_RIPPLE:
+        return None
+    on, decide = fit.profile * fitter.scale > 0, signs if is_real else phases
+    timing = _symbol_timing(fitter.output(fit) * carrier.conj(), fit.profile)
+    if timing is None:
+        return None
+    first, period = timing
+    instants = np.arange(first - _PULSE_REACH * period, on.size + _PULSE_REACH * period, period)
+    nearby = np.interp(instants, np.arange(on.size), fit.profile)
+
+    def centred() -> Complex:
+        return np.ascontiguousarray((fitter.white.samples * (on * carrier.conj())).T)
+
+    def attempt(
+        samples: Complex, rolloff: float, start: Fit, steps: int
+    ) -> tuple[Rebuilt, Complex]:
+        pulses = _pulses(instants, period, rolloff, on.size)
+        matched, energies = pulses @ samples, pulses.power(2) @ on
+        whole = energies > _WHOLE * energies.max()
+        gram = matched[whole].T @ matched[whole].conj()
+        inverse = np.linalg.pinv(gram, _OUT_OF_BAND, hermitian=True)
+        weights = start.coordinates
+        for _ in range(steps):
+            symbols = decide(matched @ weights.conj()) * nearby * whole
+            weights = inverse @ (matched.T @ symbols.conj())
+        # The symbols beside the edges, which the fit leaves out, are read from all the samples.
+        everything = fitter.output(start._replace(coordinates=weights)) * carrier.conj()
+        target = carrier * (fit.profile > 0) * ((decide(pulses @ everything) * nearby) @ pulses)
+        return Rebuilt(target, fitter.towards(target, fit.profile)), symbols
+
+    best, symbols = attempt(centred(), _USUAL_ROLLOFF, fit, _STEPS)
+    if best.fit.error > MOST_ERROR:
+        return None
+    if is_real:
+        carrier = tracked(carrier, fitter.output(best.fit))
+    else:
+        carrier = carrier * carrier_at(_turning(phases(symbols)) / period, on.size)
+    samples = centred()
+    found = [attempt(samples, rolloff, best.fit, _STEPS // 2)[0] for rolloff in _ROLLOFFS]
+    least = min(each.fit.error for each in found)
+    return next(each for each in found if each.fit.error <= _NARROWING_GAIN * least)
+
+
+def _turning(symbols: Complex) -> float:
+    """In cycles a symbol. Echoes tilt the spectrum, so its centre gave only a rough carrier."""
+    for order in (4, 8):
+        if (line := strongest_line(symbols**order)).is_significant:
+            return line.frequency / order
+    return 0.0
+
+
+def _symbol_timing(output: Complex, profile: Real) -> tuple[float, float] | None:
+    """The first symbol's instant and the period, from the ripple in the power (Oerder and Meyr)."""
+    # At twice the rate, the ripple of two samples a symbol does not alias.
+    padded = np.insert(np.fft.fft(output), output.size // 2, np.zeros(output.size))
+    power, level = np.abs(np.fft.ifft(padded)) ** 2, profile.repeat(2) ** 2
+    ripple = (power - level * power.sum() / level.sum()) * (level > 0)
+    line = strongest_line(ripple, _FEWEST_SYMBOLS / np.count_nonzero(level), _FASTEST_RATE / 2)
+    if not line.is_significant:
+        return None
+    rate = 2 * line.frequency
+    return -np.angle(line.total) / (2 * np.pi * rate) % abs(1 / rate), abs(1 / rate)
+
+
+def _pulses(instants: Real, period: float, rolloff: float, count: int) -> Any:
+    """A sparse matrix with a row for each symbol, which holds its pulse."""
+    from scipy.sparse import csr_array
+
+    reach = math.ceil(_PULSE_REACH * period)
+    times = np.round(instants).astype(np.intp)[:, None] + np.arange(-reach, reach + 1)
+    table = np.linspace(0, _PULSE_REACH + 1, 2048)
+    distances = np.abs(times - instants[:, None]) / period
+    values = np.interp(distances, table, root_raised_cosine_at(table, rolloff))
+    inside = (times >= 0) & (times < count)
+    ends = np.append(0, np.cumsum(inside.sum(axis=1)))
+    return csr_array((values[inside], times[inside], ends), (instants.size, count))

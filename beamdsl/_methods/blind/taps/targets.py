@@ -1,0 +1,73 @@
+"""Rebuild the waveform of a signal that a constant modulus does not pin down.
+
+With taps, two common signals can be filtered into something steadier than they were sent. BPSK
+plus j times a delayed copy of itself has a constant modulus, and a shaped pulse can be smoothed.
+Each is fitted to a target that is rebuilt from its symbols instead.
+"""
+
+import math
+
+import numpy as np
+
+from beamdsl._checks import Complex
+from beamdsl._methods.blind.taps.fitting import MOST_ERROR, Fit, Fitter, Rebuilt, copies, signs
+from beamdsl._methods.blind.taps.lines import carrier_at, strongest_line, tracked
+from beamdsl._methods.blind.taps.shaped import as_shaped
+
+# A filtered real signal times a delayed copy of itself holds a spectral line. Its share of the
+# power is a quarter for two equal copies, and less for more of them or with noise.
+_REAL_LINE = 0.05
+_LOOK = 2048  # Samples, which are ample to choose the lag of that line.
+_MOST_CARRIER = 0.5  # Signs whose mean is larger belong to a carrier, and carry no message.
+_MIXING_GAIN = 20  # Mixing in a delayed copy hid up to 9 dB of BPSK's error, on one antenna.
+_UNLIKE_BPSK = 0.1  # Taking GMSK for BPSK, which it is nearest to, adds 0.15 or more to the error.
+_MOST_STEPS = 12
+_SETTLED = 0.02  # The relative change of the error in a step.
+
+
+def rebuilt(fitter: Fitter, fit: Fit, reach: int) -> Rebuilt | None:
+    """A target that explains the samples better than the constant modulus of `fit`, if any does."""
+    output = fitter.output(fit)
+    centre = np.angle(np.vdot(output[:-1], output[1:])) / (2 * np.pi)
+    best = as_shaped(fitter, fit, carrier_at(centre, output.size), is_real=False)
+    to_beat = min(2 * fit.error, MOST_ERROR)
+    if best and best.fit.error < to_beat:
+        to_beat = best.fit.error
+    else:
+        best = None
+    real = _as_real(fitter, fit, centre, reach)
+    to_beat = min(_MIXING_GAIN * to_beat, to_beat + _UNLIKE_BPSK, MOST_ERROR)
+    return real if real and real.fit.error < to_beat else best
+
+
+def _as_real(fitter: Fitter, fit: Fit, centre: float, reach: int) -> Rebuilt | None:
+    """BPSK on a carrier near `centre`, with plain pulses or shaped ones."""
+    output = fitter.output(fit)
+    part = output[output != 0][:_LOOK]
+    products = np.fft.fft(part * copies(part, reach)[reach::-1], 1 << part.size.bit_length())
+    lag = int(np.abs(products).max(axis=1).argmax())
+    line = strongest_line(output * np.roll(output, lag))
+    if abs(line.total) ** 2 < _REAL_LINE * np.vdot(output, output).real ** 2:
+        return None
+    steady = carrier_at(centre + math.remainder(line.frequency - 2 * centre, 1) / 2, output.size)
+    # The copies lie at right angles, so one of these phases starts near a single copy.
+    tries = [_decided(fitter, fit, steady * 1j**quarters) for quarters in (0, 0.5, 1)]
+    plain, carrier = min(tries, key=lambda each: each[0].fit.error)
+    message = signs(plain.target * carrier.conj())
+    if abs(message.sum()) >= _MOST_CARRIER * np.count_nonzero(message):
+        return None
+    shaped = as_shaped(fitter, plain.fit, carrier, is_real=True)
+    return shaped if shaped and shaped.fit.error < plain.fit.error else plain
+
+
+def _decided(fitter: Fitter, fit: Fit, carrier: Complex) -> tuple[Rebuilt, Complex]:
+    """Fit to the signs of the part that is in phase with the carrier, and follow its phase."""
+    fit = fitter.towards(carrier * (fitter.output(fit) * carrier.conj()).real, fit.profile)
+    for step in range(_MOST_STEPS):
+        output = fitter.output(fit)
+        carrier = tracked(carrier, output)
+        target = carrier * signs(output * carrier.conj()) * fit.profile
+        earlier, fit = fit, fitter.towards(target, fit.profile)
+        if step and earlier.error - fit.error < _SETTLED * fit.error:
+            break
+    return Rebuilt(target, fit), carrier
