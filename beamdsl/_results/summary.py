@@ -75,8 +75,10 @@ def numeric_variable(results: xr.Dataset, name: str) -> xr.DataArray:
             f"{kept or suggestion(name, names)}"
         )
     values = results[name].astype(float).transpose(..., "trial")
-    # A comparison such as sinr_db < 10 inherits units that it does not have.
-    return values.assign_attrs(units="1") if results[name].dtype.kind == "b" else values
+    if results[name].dtype.kind == "b" and "units" in values.attrs:
+        # A comparison such as sinr_db < 10 inherits a description that is not its own.
+        return values.assign_attrs(long_name=name, units="1")
+    return values
 
 
 def _counts(results: xr.Dataset, values: xr.DataArray) -> dict[str, xr.DataArray]:

@@ -107,10 +107,10 @@ if __name__ == "__main__":
     if options.quick:
         print("These runs are so short that start-up swamps them: the figures mean little.")
     if options.only in (None, "growth"):  # First, while the peak of memory is its own.
-        growth((100, 1000) if options.quick else (10**4, 10**5, 10**6))
+        growth((100, 1000) if options.quick else (10**4, 10**5))
     if options.only in (None, "overhead"):
-        overhead("1 ms method", OneMillisecond(), 50 if options.quick else 5000)
-        overhead("trace_norm()", bd.trace_norm(), 50 if options.quick else 3000)
+        overhead("1 ms method", OneMillisecond(), 50 if options.quick else 2000)
+        overhead("trace_norm()", bd.trace_norm(), 50 if options.quick else 2000)
     if options.only in (None, "workers"):
         run(SCENE, bd.trace_norm(), 2)
-        speed_up(0.2 if options.quick else 60)
+        speed_up(0.2 if options.quick else 25)

@@ -113,7 +113,7 @@ def test_a_true_or_false_metric_is_a_probability_and_other_zeros_are_not(run, pa
     for name in ("never", "within_1_db", "lost"):
         summary = bd.summarize(results, name)
         assert summary.ci_high.values == pytest.approx(1 - 0.025 ** (1 / 3))
-        assert "dB" not in str(summary)
+        assert str(summary).splitlines()[0] == name
     for name in ("warnings", "gain_db"):
         assert (bd.summarize(results, name).ci_high == 0).all()
 
