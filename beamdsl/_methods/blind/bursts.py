@@ -15,7 +15,8 @@ from beamdsl._methods.blind.gate import (
     gate_of,
     is_switched,
     levels_of,
-    likelihood_of,
+    gate_from,
+    packets,
     profile_of,
     runs,
     switch_penalty,
@@ -37,6 +38,7 @@ _PARTS = 5  # Bursts that start a fifth of their length apart can be told apart 
 _BEATING = 1.3  # An envelope's memory, in samples, that white noise does not give it.
 _SURE = 10  # The significance of a lead that is worth a second try.
 _QUIET = 2  # Times the noise within a burst, which its envelope shows too little of.
+_FILLED = 5  # A ratio of powers, well beyond what sampling gives with 4 samples a dimension.
 _NEW = 0.3  # A source that was found before has next to none of its power left.
 _FAINT = 0.1  # Of a burst's power: a receiver's own noise and offset, or a carrier's leak.
 _SAME_SIGNATURE = 0.97  # Whitened signatures that the array can tell apart are nearly orthogonal.
@@ -147,9 +149,15 @@ def _noise_while_on(envelope: Real, profile: Real) -> float:
     return float(2 * np.var(envelope[gate] / profile[gate]))
 
 
-def _best_followed_up(
+def _impurity(white: Complex, bursts: Bursts) -> float:
+    """Talkers in turn are as steady together as apart, so this leans to the briefer."""
+    levels = levels_of(np.abs(bursts.output(white)), bursts.gate)
+    return (levels.dispersion + levels.off_power / levels.mean**2) * bursts.gate.mean() ** 0.25
+
+
+def _ways_to_follow_up(
     white: Complex, beam: Complex, gate: Gate, crowded: bool, is_sure: bool
-) -> Bursts | None:
+) -> list[Bursts]:
     """A mixture of bursts that collide is a local optimum, but each end of it is one source."""
     tried = [followed_up(white, beam, gate, crowded)]
     may_be_mixed = is_sure
@@ -165,11 +173,25 @@ def _best_followed_up(
             if likeness(alone, beam) < _SAME_SIGNATURE:
                 whole = gate_of(np.abs(alone.conj() @ white), end.size)
                 tried.append(None if whole is None else followed_up(white, alone, whole, crowded))
-    found = [each for each in tried if each is not None]
-    if not found:
+    return [each for each in tried if each is not None]
+
+
+def _other_tone(white: Complex, bursts: Bursts) -> tuple[Complex, Gate] | None:
+    """The beam for what fills the pauses of a keyed carrier, and the gate of its whole packets.
+
+    With echoes, each tone of frequency-shift keying has a signature of its own.
+    """
+    gate = bursts.gate
+    whole = gate_from(packets(runs(gate), bursts.output(white)), gate.size)
+    pulses, pauses = white.compress(gate, axis=1), white.compress(whole & ~gate, axis=1)
+    if min(pulses.shape[1], pauses.shape[1]) < 4 * len(white):
         return None
-    best = max(found, key=lambda each: likelihood_of(np.abs(each.output(white)), each.gate))
-    return _with_other_levels(white, best)
+    during, between = (each @ each.conj().T / each.shape[1] for each in (pulses, pauses))
+    ratios, beams, _ = lapack().zhegv(between, during + 1e-9 * np.eye(len(white)))
+    if ratios[-1] < _FILLED:
+        return None
+    beam = between @ beams[:, -1]
+    return beam / np.linalg.norm(beam), whole
 
 
 def _share_left(bursts: Bursts, white: Complex, left: Complex) -> float:
@@ -200,12 +222,18 @@ def find_bursts(white: Whitened, first: Candidate, suspect: Bursts | None) -> li
         else:
             break
         is_sure = lead is not None and lead.significance > _SURE
-        bursts = None if gate is None else _best_followed_up(samples, beam, gate, crowded, is_sure)
-        if (
-            bursts is None
-            or _share_left(bursts, samples, left) < _NEW
-            or not (crowded or _stands_alone(samples, bursts, []))
-        ):
+        ways = [] if gate is None else _ways_to_follow_up(samples, beam, gate, crowded, is_sure)
+        ways = [each for each in ways if _share_left(each, samples, left) > _NEW]
+        bursts = min(ways, key=lambda each: _impurity(samples, each), default=None)
+        if bursts is not None and (tone := _other_tone(samples, bursts)):
+            both = np.linalg.qr(np.column_stack([bursts.coordinates, tone[0]]))[0]
+            left -= both @ (both.conj().T @ left * tone[1])
+            if np.mean(~tone[1]) < _FAINT:
+                failures += 1
+                continue
+            bursts = refitted(samples, Bursts(both.sum(axis=1), tone[1].astype(float)))
+        bursts = bursts and _with_other_levels(samples, bursts)
+        if bursts is None or not (crowded or _stands_alone(samples, bursts, [])):
             failures += 1
             left -= np.outer(beam, beam.conj() @ left)
             continue
@@ -234,4 +262,4 @@ def _stands_alone(white: Complex, bursts: Bursts, found: list[Bursts]) -> bool:
     # By the median, which a talker that was missed does not move.
     between = np.median(envelope[~known]) ** 2 / math.log(2)
     noise = _noise_while_on(envelope, bursts.profile)
-    return bool(between < max(_QUIET * noise, _FAINT * np.mean(envelope[gate] ** 2)))
+    return bool(between < _QUIET * noise + _FAINT * np.mean(envelope[gate] ** 2))

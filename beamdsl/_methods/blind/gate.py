@@ -92,7 +92,7 @@ def gate_for(envelope: Real, levels: Levels) -> Gate:
     return likeliest_gate(evidence_of(envelope, levels).astype(float, copy=False), penalty)
 
 
-def likelihood_of(envelope: Real, gate: Gate) -> float:
+def _likelihood(envelope: Real, gate: Gate) -> float:
     """The log-likelihood of each sample under the gate, less the price of the edges."""
     levels, on = levels_of(envelope, gate), np.count_nonzero(gate)
     ring = 2 * math.pi * levels.mean * math.sqrt(2 * math.pi * math.e * levels.variance)
@@ -122,7 +122,7 @@ def gate_of(envelope: Real, longest_block: int | None = None) -> Gate | None:
         if 1 < np.count_nonzero(gate) < count:
             gates.append(gate)
         block //= _BLOCK_RATIO
-    return max(gates, key=lambda gate: likelihood_of(envelope, gate), default=None)
+    return max(gates, key=lambda gate: _likelihood(envelope, gate), default=None)
 
 
 def profile_of(envelope: Real, gate: Gate) -> Real:
@@ -141,6 +141,12 @@ def profile_of(envelope: Real, gate: Gate) -> Real:
 def runs(gate: Gate) -> Runs:
     """The start and stop of each stretch in which the gate is on; shape (K, 2)."""
     return np.flatnonzero(np.diff(gate, prepend=False, append=False)).reshape(-1, 2)
+
+
+def gate_from(stretches: Runs, count: int) -> Gate:
+    """The inverse of `runs`."""
+    lengths = np.diff(stretches.ravel(), prepend=0, append=count)
+    return np.repeat(np.arange(lengths.size) % 2 == 1, lengths)
 
 
 def edge_sharpness(values: Real, gate: Gate) -> float:
