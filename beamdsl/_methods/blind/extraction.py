@@ -5,6 +5,7 @@ import numpy as np
 from beamdsl._checks import Complex, Real
 from beamdsl._methods.blind.envelope import (
     LocalOptimum,
+    chance_dispersion,
     is_constant_modulus,
     least_kurtosis,
     noise_share,
@@ -19,6 +20,8 @@ from beamdsl._solvers.choice import Settings, solve_program
 UNIT_MODULUS = Misfit(1.0, 1.0, 1.0)  # mean (|y|² − 1)²
 _SCOUTING = Settings("native", tolerance=1e-2, max_iterations=150)
 _SHIFT = 0.45  # Just inside the half at which `least_squares_cma` stops being stable.
+_FIRST_STEPS = 60
+_PRECISION, _ROUGH_PRECISION = 1e-8, 1e-3  # Steps in unit weights. Noise needs no exact optimum.
 _MOST_STARTS = 4
 _WEAKEST_START = 0.1  # Eigenvalues of W under this share of the largest are noise, not sources.
 
@@ -56,7 +59,12 @@ def refined(white: Whitened, start: Complex, size: int, steps: int = 500) -> Loc
     """The local optimum in `size` dimensions that `start` leads to."""
     starts = np.zeros((1, size), complex)
     starts[0, : start.size] = start[:size]
-    dispersion = refine_rows(white.samples[:size], starts, steps, 1e-8)[0]
+    samples = white.samples[:size]
+    dispersion = refine_rows(samples, starts, min(steps, _FIRST_STEPS), _PRECISION)[0]
+    if steps > _FIRST_STEPS and dispersion > _CLEAN:  # The rougher, the slower.
+        is_noise = dispersion > chance_dispersion(size, samples.shape[1])
+        precision = _ROUGH_PRECISION if is_noise else _PRECISION
+        dispersion = refine_rows(samples, starts, steps, precision)[0]
     return LocalOptimum(starts[0], dispersion)
 
 
@@ -65,7 +73,11 @@ def best_refinement(white: Whitened, factor: Complex) -> LocalOptimum:
     powers, vectors, _ = lapack().zheev(factor @ factor.conj().T)
     count = min(_MOST_STARTS, int(np.count_nonzero(powers >= _WEAKEST_START * powers[-1])))
     starts, size = vectors.T[: -count - 1 : -1].copy(), len(factor)
-    best = 0 if count == 1 else refine_rows(white.samples[:size], starts, 60, 1e-4).argmin()
+    best = (
+        0
+        if count == 1
+        else refine_rows(white.samples[:size], starts, _FIRST_STEPS, _ROUGH_PRECISION / 10).argmin()
+    )
     optimum = refined(white, starts[best], size)
     if optimum.dispersion < _POOR:
         return optimum

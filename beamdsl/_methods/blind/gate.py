@@ -44,6 +44,11 @@ class Levels(NamedTuple):
     def dispersion(self) -> float:
         return self.variance / self.mean**2
 
+    @property
+    def noise_power(self) -> float:
+        """Other talkers may add to the one estimate, and a shaped pulse to the other."""
+        return min(self.off_power, 2 * self.variance)
+
 
 def levels_of(envelope: Real, gate: Gate) -> Levels:
     on, off = envelope[gate], envelope[~gate]
@@ -184,14 +189,23 @@ def joined(stretches: Runs, shortest_gap: float) -> Runs:
     return np.column_stack([stretches[np.r_[True, apart], 0], stretches[np.r_[apart, True], 1]])
 
 
-def packets(stretches: Runs, output: Complex) -> Runs:
-    """The bursts that a user would count: the pulses of an on-off-keyed carrier are joined."""
+def _pulse_length(stretches: Runs) -> float:
+    return float(np.quantile(np.diff(stretches), 0.25))
+
+
+def is_keyed_carrier(stretches: Runs, output: Complex) -> bool:
+    """Whether the stretches are the pulses of a carrier, which has no modulation within them."""
     if len(stretches) < _FEWEST_PULSES:
-        return stretches
-    pulse = float(np.quantile(np.diff(stretches), 0.25))
-    lag = max(int(pulse) // 2, 1)
+        return False
+    lag = max(int(_pulse_length(stretches)) // 2, 1)
     starts = stretches[np.diff(stretches)[:, 0] >= 2 * lag, 0]
     firsts = (starts[:, None] + np.arange(lag)).ravel()
     turns = output[firsts + lag] * output[firsts].conj()
-    is_carrier = abs(turns.sum()) >= _UNMODULATED * np.abs(turns).sum()
-    return joined(stretches, _LONGEST_PAUSE * pulse) if is_carrier else stretches
+    return bool(abs(turns.sum()) > _UNMODULATED * np.abs(turns).sum())
+
+
+def packets(stretches: Runs, output: Complex) -> Runs:
+    """The bursts that a user would count: the pulses of an on-off-keyed carrier are joined."""
+    if not is_keyed_carrier(stretches, output):
+        return stretches
+    return joined(stretches, _LONGEST_PAUSE * _pulse_length(stretches))

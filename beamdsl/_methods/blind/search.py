@@ -7,13 +7,12 @@ import numpy as np
 
 from beamdsl._checks import Complex, Real
 from beamdsl._errors import InputError
-from beamdsl._methods.blind.burst_sources import (
+from beamdsl._methods.blind.bursts import (
     burst_candidates,
+    find_bursts,
     is_another_talker,
-    polished,
     with_deeper_nulls,
 )
-from beamdsl._methods.blind.bursts import Bursts, find_bursts
 from beamdsl._methods.blind.candidate import Candidate, always_on
 from beamdsl._methods.blind.copies import is_distortion, is_echo, is_in_the_noise
 from beamdsl._methods.blind.envelope import LocalOptimum
@@ -67,6 +66,8 @@ def candidates(
 
     `allowed` spans the weights that may be used, and `start` is a factor of an earlier W.
     """
+    if allowed is not None and allowed.shape[0] == allowed.shape[1]:
+        allowed = None  # Gains alone rule out no direction.
     white = whiten(samples, allowed)
     if not white.signals:
         raise InputError("The constraints null all of the samples. Remove one of them.")
@@ -84,8 +85,7 @@ def _in_order(
     is_steady, gaps = steadiness(white, lengths, first)
     if is_steady:
         yield first
-    suspect = None if gaps is None else Bursts(optimum.coordinates, gaps.astype(float))
-    bursts = [polished(white, each) for each in find_bursts(white, first, suspect)]
+    bursts = find_bursts(white, first, gaps)
     # Talkers in turn add up to a constant modulus, and a long burst is nearly one.
     overlaps = [_overlap(optimum.coordinates, each.coordinates) for each in bursts]
     is_made_of_bursts = bool(np.linalg.norm(overlaps) > _SAME_SOURCE)

@@ -9,6 +9,7 @@ from beamdsl._arrays import SensorArray
 from beamdsl._checks import Complex
 from beamdsl._methods.blind.bounded import excess, wanted_signature
 from beamdsl._methods.blind.candidate import Candidate
+from beamdsl._methods.blind.copies import is_in_the_noise
 from beamdsl._methods.blind.direction import (
     angle_between,
     best_match,
@@ -18,10 +19,14 @@ from beamdsl._methods.blind.direction import (
 )
 from beamdsl._methods.blind.search import sources_among
 from beamdsl._methods.blind.taps import strongest_paths
+from beamdsl._program.covariance import count_signals, spectrum
 from beamdsl._program.program import Program
 
+# Cosines between a signature and the target: a twentieth of a beamwidth off, and the 3 dB point.
 _ON_THE_LOOK_DIRECTION = 0.995
 _IN_THE_MAIN_LOBE = 0.7
+_OTHERS_NULLED = 0.15  # The dispersion at an SINR of 4 dB. Beyond it, another source may be inside.
+_MARGIN = 0.1  # In squared cosines, for nulls that are not exact.
 
 
 def selected(
@@ -42,6 +47,26 @@ def selected(
     return min([first, *later], key=lambda source: excess(program, source.weights))
 
 
+def _has_no_rival(samples: Complex, target: Complex, source: Candidate, own: float) -> bool:
+    """Whether no other source can be nearer the target, which spares the search for them.
+
+    The source's weights null the others. So the part of the target that those weights hear, and the
+    part outside the signal subspace, are parts that no other signature has. `own` is the cosine
+    between the target and the source's signature.
+    """
+    heard = likeness(source.weights, target)
+    own = max(own, heard)  # A strong interferer leaks into the signature, but not into the weights.
+    if own < _IN_THE_MAIN_LOBE or source.dispersion > _OTHERS_NULLED:
+        return False
+    if own**2 + heard**2 > 1 + _MARGIN:
+        return True
+    powers, axes = spectrum(samples)
+    signals = count_signals(powers, samples.shape[1])
+    within = likeness(axes[:, :signals] @ (axes[:, :signals].conj().T @ target), target)
+    has_floor = signals < len(samples) - 1 and not is_in_the_noise(source)
+    return has_floor and own**2 + heard**2 > within**2 + _MARGIN
+
+
 def _nearest(
     program: Program,
     array: SensorArray | None,
@@ -56,7 +81,10 @@ def _nearest(
         return (program.samples, outputs) if array is None else strongest_paths(program, outputs)
 
     samples, outputs = paths([first])
-    if likeness(samples @ outputs[0].conj(), target) > _ON_THE_LOOK_DIRECTION:
+    own = likeness(samples @ outputs[0].conj(), target)
+    if own > _ON_THE_LOOK_DIRECTION or (
+        not program.taps and _has_no_rival(samples, target, first, own)
+    ):
         return first
     sources = [first, *later]
     samples, outputs = paths(sources)

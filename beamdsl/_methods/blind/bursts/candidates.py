@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from beamdsl._checks import Complex
-from beamdsl._methods.blind.bursts import Bursts, on_weight_for, refitted
+from beamdsl._methods.blind.bursts.fit import Bursts
 from beamdsl._methods.blind.candidate import Candidate
 from beamdsl._methods.blind.envelope import noise_share, verdict_on
-from beamdsl._methods.blind.extraction import UNIT_MODULUS, needed_dimensions
-from beamdsl._methods.blind.gate import Gate, Levels, levels_of, packets, runs
+from beamdsl._methods.blind.extraction import UNIT_MODULUS
+from beamdsl._methods.blind.gate import Gate, packets, runs
 from beamdsl._methods.blind.whitening import Whitened
 from beamdsl._program.covariance import covariance_root
 from beamdsl._program.program import Answer, Program, Start
@@ -23,32 +23,12 @@ _CLEAN = 0.04  # The dispersion at an SINR of 11 dB.
 _MEASURABLE = 3  # How far a leak's power must be above its measurement's error.
 
 
-def polished(white: Whitened, bursts: Bursts) -> Bursts:
-    """Fitted with the likeliest weighting, in as many dimensions as pay."""
-    bursts = refitted(white.samples, bursts, on_weight_for(white.samples, bursts))
-    on_weight = on_weight_for(white.samples, bursts)
-    error = _noise_power(_levels(white, bursts)) / bursts.profile.size
-    size = needed_dimensions(bursts.coordinates, white.signals, error)
-    return refitted(white.samples[:size], bursts, on_weight)
-
-
-def _levels(white: Whitened, bursts: Bursts) -> Levels:
-    envelope, gate = np.abs(bursts.output(white.samples)), bursts.gate
-    envelope[gate] /= bursts.profile[gate]
-    return levels_of(envelope, gate)
-
-
-def _noise_power(levels: Levels) -> float:
-    """Other talkers may add to the one estimate, and a shaped pulse to the other."""
-    return min(levels.off_power, 2 * levels.variance)
-
-
 def is_another_talker(white: Whitened, bursts: Bursts, always_on: Candidate) -> bool:
     """Whether bursts that are part of an always-on output are more than a wobble in its signature.
 
     Whitening magnifies any change, but a beam that follows a small one lets in much more noise.
     """
-    levels = _levels(white, bursts)
+    levels = bursts.levels(white.samples)
     weights = white.basis[:, : bursts.coordinates.size] @ bursts.coordinates / levels.mean
     is_short = np.linalg.norm(weights) < _LONGER * np.linalg.norm(always_on.weights)
     return bool(is_short or levels.dispersion < _CLEAN)
@@ -60,9 +40,9 @@ def burst_candidates(
     """The constant-modulus ones first, and the cleanest first among those."""
     judged = []
     for bursts in found:
-        levels, gate = _levels(white, bursts), bursts.gate
+        levels, gate = bursts.levels(white.samples), bursts.gate
         power = levels.mean**2 + levels.variance
-        noise = min(_noise_power(levels), noise_share(white, bursts.coordinates)) / power
+        noise = min(levels.noise_power, noise_share(white, bursts.coordinates)) / power
         on = bursts.output(white.samples)[gate] / (bursts.profile[gate] * math.sqrt(power))
         is_constant = verdict_on(on, levels.dispersion, bursts.freedom, noise).is_constant_modulus
         judged.append((not is_constant, levels.dispersion, noise, bursts))
@@ -108,14 +88,14 @@ def with_deeper_nulls(white: Whitened, candidate: Candidate, others: list[Bursts
     noise = max(noise, candidate.noise_share / duty)
     beams, targets, boosts = [], [], []
     for other in others:
-        levels, gate = _levels(white, other), other.gate
+        levels, gate = other.levels(white.samples), other.gate
         # A leak is about the correlation of two outputs' noise, and envelopes that vary by
         # themselves blur it where both are on.
         blur = (candidate.dispersion + levels.dispersion) * levels.memory * np.mean(gate & own)
         if noise * levels.off_power * duty * gate.mean() * count > _MEASURABLE * blur:
             beams.append(np.pad(other.coordinates, (0, size - other.coordinates.size)))
             targets.append(_target(other.output(white.samples), gate))
-            boosts.append((1 - gate.mean()) * (levels.mean**2 - _noise_power(levels) / 2))
+            boosts.append((1 - gate.mean()) * (levels.mean**2 - levels.noise_power / 2))
     if not beams:
         return candidate
     columns = np.transpose(beams)

@@ -1,0 +1,131 @@
+"""From a guess at a beam and its gate to one source's bursts."""
+
+import math
+
+import numpy as np
+
+from beamdsl._checks import Complex
+from beamdsl._methods.blind.bursts.fit import Bursts, refitted
+from beamdsl._methods.blind.bursts.turns import one_talker
+from beamdsl._methods.blind.direction import likeness
+from beamdsl._methods.blind.gate import (
+    Gate,
+    evidence_of,
+    gate_for,
+    gate_of,
+    is_switched,
+    levels_of,
+    profile_of,
+    runs,
+    switch_penalty,
+)
+
+_MOST_ROUNDS = 12
+_SETTLED = 0.005  # The share of a gate that may still change.
+_FEWEST_SAMPLES = 10  # In a source's bursts, all told.
+_MOST_LEVELS = 3
+_SHORTEST_GAPS = 0.1  # The share of the gaps that must stay gaps when softer bursts are added.
+_GAPS_FIRST = 0.1  # An `on_weight` at which the gate, more than the modulus, decides the beam.
+_PARTS = 5  # Bursts that start a fifth of their length apart can be told apart by their ends.
+_BEATING = 1.3  # An envelope's memory, in samples, that white noise does not give it.
+_QUIET = 2  # Times the noise within a burst, which its envelope shows too little of.
+_FAINT = 0.1  # Of a burst's power: a receiver's own noise and offset, or a carrier's leak.
+SAME_SIGNATURE = 0.97  # Whitened signatures that the array can tell apart are nearly orthogonal.
+
+
+def followed_up(white: Complex, beam: Complex, gate: Gate, crowded: bool) -> Bursts | None:
+    """Fit the beam and the gate in turn, from a guess at each; `None` unless they are bursts."""
+    count = white.shape[1]
+    bursts, home, barred = Bursts(beam, gate.astype(float)), gate, np.zeros(count, bool)
+    for _ in range(_MOST_ROUNDS):
+        if np.count_nonzero(gate) < _FEWEST_SAMPLES // 2 or gate.all():
+            return None
+        if crowded:
+            barred |= gate & ~one_talker(white, bursts.output(white), gate, home)
+            gate = gate & ~barred
+        bursts = refitted(white, bursts._replace(profile=gate.astype(float)), steps=12)
+        envelope = np.where(barred, 0, np.abs(bursts.output(white)))
+        levels = levels_of(envelope[~barred], gate[~barred])
+        earlier, gate = gate, gate_for(envelope, levels) & ~barred
+        if np.count_nonzero(gate != earlier) <= _SETTLED * np.count_nonzero(gate):
+            break
+    if np.count_nonzero(gate) < _FEWEST_SAMPLES:
+        return None
+    evidence = evidence_of(envelope, levels)
+    # The edges, the beam and the levels were all chosen to suit the samples.
+    price = np.count_nonzero(np.diff(gate)) * switch_penalty(count) + len(white)
+    is_real = barred.any() or min(evidence[gate].sum(), -evidence[~gate].sum()) > price
+    is_louder = levels.mean**2 + levels.variance > levels.off_power
+    is_real = is_real and is_louder and is_switched(envelope, gate)
+    return bursts._replace(profile=gate.astype(float)) if is_real else None
+
+
+def ways_to_follow_up(
+    white: Complex, beam: Complex, gate: Gate, louder: Gate, crowded: bool, is_sure: bool
+) -> list[Bursts]:
+    """A mixture of bursts that collide is a local optimum, but each end of it is one source.
+
+    So may be the `louder` part of the gate. If the first way fails, the others are tried only for
+    a lead that `is_sure`.
+    """
+    tried = [followed_up(white, beam, gate, crowded)]
+    may_be_mixed = is_sure
+    if tried[0] is not None:
+        beam, gate = tried[0].coordinates, tried[0].gate
+        levels = levels_of(np.abs(tried[0].output(white)), gate)
+        may_be_mixed = levels.variance > levels.off_power or levels.memory > _BEATING
+    if may_be_mixed and louder.any():
+        alone = refitted(white, Bursts(beam, louder.astype(float)), _GAPS_FIRST, steps=12)
+        if likeness(alone.coordinates, beam) < SAME_SIGNATURE:
+            tried.append(followed_up(white, alone.coordinates, louder, crowded))
+    if may_be_mixed and np.count_nonzero(gate) > _PARTS * _FEWEST_SAMPLES:
+        for end in np.array_split(np.flatnonzero(gate), _PARTS)[:: _PARTS - 1]:
+            part = np.zeros(gate.size)
+            part[end] = 1
+            alone = refitted(white, Bursts(beam, part), steps=12).coordinates
+            if likeness(alone, beam) < SAME_SIGNATURE:
+                whole = gate_of(np.abs(alone.conj() @ white), end.size)
+                tried.append(None if whole is None else followed_up(white, alone, whole, crowded))
+    return [each for each in tried if each is not None]
+
+
+def with_other_levels(white: Complex, bursts: Bursts) -> Bursts:
+    """The same source may send other bursts, louder or softer. They have its signature."""
+    for _ in range(_MOST_LEVELS):
+        output, gate = bursts.output(white), bursts.gate
+        envelope = np.abs(output)
+        noise = 2 * bursts._replace(profile=profile_of(envelope, gate)).levels(white).variance
+        gaps, more = envelope[~gate], np.zeros(gate.size, bool)
+        if gaps @ gaps < _QUIET * noise * gaps.size or (loud := gate_of(gaps)) is None:
+            break
+        # A receiver's offset is as steady as a burst, but leaves no gap.
+        if np.mean(~loud) < _SHORTEST_GAPS or np.mean(gaps[~loud] ** 2) > _QUIET * noise:
+            break
+        more[~gate] = loud
+        signature = white.compress(gate, axis=1) @ output[gate].conj()
+        for start, stop in runs(more):
+            part = output[start:stop]
+            error = 2 * len(white) / np.vdot(part, part).real
+            unlike = likeness(white[:, start:stop] @ part.conj(), signature) ** -2 - 1
+            more[start:stop] = unlike < min(SAME_SIGNATURE**-2 - 1 + error, 1)
+        if not more.any():
+            break
+        bursts = refitted(white, bursts._replace(profile=profile_of(envelope, gate | more)))
+    return bursts._replace(profile=profile_of(np.abs(bursts.output(white)), bursts.gate))
+
+
+def stands_alone(white: Complex, bursts: Bursts, found: list[Bursts]) -> bool:
+    """Whether the output falls silent between bursts, but for noise and the talkers `found`.
+
+    Narrowband noise has loud and steady stretches too, but nothing explains what lies between.
+    """
+    envelope, gate = np.abs(bursts.output(white)), bursts.gate
+    if gate.all():
+        return False
+    known = np.any([gate, *(each.gate for each in found)], axis=0)
+    if np.count_nonzero(~known) < _FEWEST_SAMPLES:
+        return True
+    # By the median, which a talker that was missed does not move.
+    between = np.median(envelope[~known]) ** 2 / math.log(2)
+    noise = 2 * bursts.levels(white).variance
+    return bool(between < _QUIET * noise + _FAINT * np.mean(envelope[gate] ** 2))

@@ -1,0 +1,69 @@
+"""Keyed carriers: pulses too short for a gate to resolve, and the two tones of FSK."""
+
+import math
+
+import numpy as np
+
+from beamdsl._checks import Complex
+from beamdsl._methods.blind.bursts.fit import Bursts, refitted
+from beamdsl._methods.blind.gate import (
+    Gate,
+    gate_from,
+    is_keyed_carrier,
+    packets,
+    runs,
+)
+from beamdsl._runtime.lapack import lapack
+
+_FILLED = 5  # A ratio of powers, well beyond what sampling gives with 4 samples a dimension.
+_STEPS = 8
+_LONGEST_PULSE = 12  # Samples. A gate resolves any longer, and tells them from fades.
+# Dispersion plus the ratio of the powers off and on. Noise, cut in two, gives 0.27; this is an
+# on-off-keyed carrier at an SINR of 10 dB.
+_TWO_CLEAR_LEVELS = 0.15
+_LINE = 0.1  # Of a beam's power. Keying half of the time leaves half of it in the carrier.
+
+
+def carrier_beam(white: Complex) -> Complex | None:
+    """The beam for the strongest spectral line, if there is one."""
+    count = white.shape[1]
+    spectra = np.fft.fft(white, 2 * count) / count
+    powers = (spectra.real**2 + spectra.imag**2).sum(axis=0)
+    line = powers.argmax()
+    chance = (2 * len(white) + 2 * math.log(count)) / count
+    return spectra[:, line] / math.sqrt(powers[line]) if powers[line] > _LINE + chance else None
+
+
+def short_pulses(white: Complex, beam: Complex) -> Bursts | None:
+    """An on-off-keyed carrier, with each sample judged by itself."""
+    envelope = np.abs(beam.conj() @ white)
+    gate = envelope > math.sqrt(np.mean(envelope**4) / 2)  # For unit power, 0.7 of the level.
+    for _ in range(_STEPS):
+        if not 1 < np.count_nonzero(gate) < gate.size:
+            return None
+        bursts = refitted(white, Bursts(beam, gate.astype(float)), steps=4)
+        beam, output = bursts.coordinates, bursts.output(white)
+        envelope = np.abs(output)
+        gate = envelope > (envelope[gate].mean() + envelope[~gate].mean()) / 2
+    levels, pulses = bursts.levels(white), runs(bursts.gate)
+    is_clear = levels.dispersion + levels.off_power / levels.mean**2 < _TWO_CLEAR_LEVELS
+    is_brief = np.median(np.diff(pulses)) <= _LONGEST_PULSE
+    return bursts if is_clear and is_brief and is_keyed_carrier(pulses, output) else None
+
+
+def other_tone(white: Complex, bursts: Bursts) -> tuple[Complex, Gate] | None:
+    """The beam for what fills the pauses of a keyed carrier, and the gate of its whole packets.
+
+    With echoes, each tone of frequency-shift keying has a signature of its own.
+    """
+    gate = bursts.gate
+    whole = gate_from(packets(runs(gate), bursts.output(white)), gate.size)
+    pulses, pauses = white.compress(gate, axis=1), white.compress(whole & ~gate, axis=1)
+    if min(pulses.shape[1], pauses.shape[1]) < 4 * len(white):
+        return None
+    during, between = (each @ each.conj().T / each.shape[1] for each in (pulses, pauses))
+    ratios, beams, _ = lapack().zhegv(between, during + 1e-9 * np.eye(len(white)))
+    if ratios[-1] < _FILLED:
+        return None
+    beam = between @ beams[:, -1]
+    return beam / np.linalg.norm(beam), whole
