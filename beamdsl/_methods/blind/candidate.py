@@ -11,8 +11,6 @@ from beamdsl._methods.blind.gate import Gate, Runs
 from beamdsl._methods.blind.whitening import Whitened
 from beamdsl._program.program import Answer, Program
 
-_ONLY_NOISE = 0.245  # The dispersion of a constant modulus at an SINR of −2 dB.
-
 
 class Candidate(NamedTuple):
     """One beam that the search tried, and the verdicts on it. All are of the time that it is on."""
@@ -44,11 +42,7 @@ def always_on(
     basis = space.basis[:, : len(answer.factor)]
     output, noise = optimum.output(white), noise_share(white, optimum.coordinates)
     verdict = verdict_on(output, optimum.dispersion, optimum.coordinates.size, noise)
-    better = (
-        tempered(white, optimum, noise)
-        if optimum.dispersion < _ONLY_NOISE or verdict.stands_out
-        else optimum
-    )
+    better = tempered(white, optimum, noise, verdict.stands_out)
     if better is not optimum:
         output, noise = better.output(white), noise_share(white, better.coordinates)
     return Candidate(

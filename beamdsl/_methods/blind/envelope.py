@@ -64,9 +64,9 @@ def chance_dispersion(size: float, count: float) -> float:
 def noise_share(white: Whitened, coordinates: Complex) -> float:
     """Of the output's power. It is too high if there is no noise floor to see."""
     powers = white.powers
-    noise = powers[min(white.signals, powers.size - 1) :]
+    noise = powers[min(white.signals, powers.size - 1) :].tolist()
     noise_gain = np.vdot(coordinates, coordinates / powers[: coordinates.size])
-    return float(noise_gain.real * noise.sum() / noise.size)
+    return float(noise_gain.real * sum(noise) / len(noise))
 
 
 class Verdict(NamedTuple):
@@ -92,7 +92,10 @@ def verdict_on(output: Complex, dispersion: float, size: float, noise: float) ->
 
 
 def is_constant_modulus(white: Whitened, optimum: LocalOptimum) -> bool:
-    size, noise = optimum.coordinates.size, noise_share(white, optimum.coordinates)
+    size, count = optimum.coordinates.size, white.samples.shape[1]
+    if optimum.dispersion < min(_STEADY, chance_dispersion(size, count)):
+        return True
+    noise = noise_share(white, optimum.coordinates)
     return verdict_on(optimum.output(white), optimum.dispersion, size, noise).is_constant_modulus
 
 
@@ -117,7 +120,7 @@ def own_dispersion(dispersion: float, noise: float) -> float:
     return own if _MISLEADING_SHARE * own >= _NEGLIGIBLE_ERROR else 0.0
 
 
-def tempered(white: Whitened, optimum: LocalOptimum, noise: float) -> LocalOptimum:
+def tempered(white: Whitened, optimum: LocalOptimum, noise: float, is_signal: bool) -> LocalOptimum:
     """Allow for an envelope that varies by itself, as a shaped pulse's does.
 
     A truly constant modulus is left as it is.
@@ -125,7 +128,7 @@ def tempered(white: Whitened, optimum: LocalOptimum, noise: float) -> LocalOptim
     own = own_dispersion(optimum.dispersion, noise)
     if not own:
         return optimum
-    mostly_own = own > optimum.dispersion / 2
+    mostly_own = is_signal and own > optimum.dispersion / 2
     coordinates = optimum.coordinates
     coordinates = least_kurtosis(white, coordinates) if mostly_own else coordinates
     better = optimum._replace(coordinates=shrunk(coordinates, white.powers, own))

@@ -71,7 +71,8 @@ def refined(white: Whitened, start: Complex, size: int, steps: int = 500) -> Loc
 def best_refinement(white: Whitened, factor: Complex) -> LocalOptimum:
     """Refine the leading eigenvectors of factor·factorᴴ, and keep the best."""
     powers, vectors, _ = lapack().zheev(factor @ factor.conj().T)
-    count = min(_MOST_STARTS, int(np.count_nonzero(powers >= _WEAKEST_START * powers[-1])))
+    weakest = _WEAKEST_START * float(powers[-1])
+    count = min(_MOST_STARTS, sum(power >= weakest for power in powers.tolist()))
     starts, size = vectors.T[: -count - 1 : -1].copy(), len(factor)
     best = (
         0

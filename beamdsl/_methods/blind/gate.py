@@ -45,6 +45,11 @@ class Levels(NamedTuple):
         return self.variance / self.mean**2
 
     @property
+    def contrast(self) -> float:
+        """The power while on, over that while off."""
+        return (self.mean**2 + self.variance) / self.off_power
+
+    @property
     def noise_power(self) -> float:
         """Other talkers may add to the one estimate, and a shaped pulse to the other."""
         return min(self.off_power, 2 * self.variance)

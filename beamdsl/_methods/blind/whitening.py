@@ -8,6 +8,12 @@ from beamdsl._checks import Complex, Real
 from beamdsl._program.covariance import covariance, description_lengths, spectrum
 from beamdsl._runtime.lapack import lapack
 
+_FEWEST_SENSORS = 4  # On fewer, one signal and unequal noise fit any covariance.
+# Levels within this ratio cost under 0.04 dB, and sampling spreads them by a few deviations more.
+_UNEQUAL, _DEVIATIONS = 1.2, 5
+_NOISE_FREE = 1e-12  # Of a sensor's power: rounding error.
+_ROUNDS = 4
+
 
 class Whitened(NamedTuple):
     """`samples` = basisᴴ·x has unit covariance, with the strongest direction first."""
@@ -23,19 +29,19 @@ class Whitened(NamedTuple):
 def noise_levels(samples: Complex, lower: Complex) -> Real | None:
     """Each sensor's relative noise power, by factor analysis; `None` if equal ones fit as well."""
     sensors, count = samples.shape
-    if sensors < 4 or count < 2 * sensors:
+    if sensors < _FEWEST_SENSORS or count < 2 * sensors:
         return None
     triangle, failed = lapack().zpotrf(lower, lower=True)
     if failed:
         return None
     # What the other sensors cannot predict of a sensor is mostly its own noise.
     levels = 1 / lapack().zpotri(triangle, lower=True)[0].diagonal().real
-    least = levels.min()
-    if levels.max() < least * (1.2 + 5 / (count - sensors) ** 0.5):
+    listed = levels.tolist()
+    if max(listed) < min(listed) * (_UNEQUAL + _DEVIATIONS / (count - sensors) ** 0.5):
         return None
-    if not (levels > 1e-12 * lower.diagonal().real).all():
+    if not (levels > _NOISE_FREE * lower.diagonal().real).all():
         return None
-    for _ in range(4):
+    for _ in range(_ROUNDS):
         scale = levels**-0.5
         powers, vectors = np.linalg.eigh(scale[:, None] * lower * scale)
         if powers[0] <= 0:

@@ -20,6 +20,7 @@ from beamdsl._solvers.choice import Settings, solve_program
 _OFF_WEIGHT = 4.0
 _LONGER = 2.5  # It takes weights this much longer to part signatures that correlate at 0.92.
 _CLEAN = 0.04  # The dispersion at an SINR of 11 dB.
+_CLEAR = 3  # Bursts of less contrast are too weak to matter, and may be chance.
 _MEASURABLE = 3  # How far a leak's power must be above its measurement's error.
 
 
@@ -92,7 +93,8 @@ def with_deeper_nulls(white: Whitened, candidate: Candidate, others: list[Bursts
         # A leak is about the correlation of two outputs' noise, and envelopes that vary by
         # themselves blur it where both are on.
         blur = (candidate.dispersion + levels.dispersion) * levels.memory * np.mean(gate & own)
-        if noise * levels.off_power * duty * gate.mean() * count > _MEASURABLE * blur:
+        is_measurable = noise * levels.off_power * duty * gate.mean() * count > _MEASURABLE * blur
+        if is_measurable and levels.contrast > _CLEAR:
             beams.append(np.pad(other.coordinates, (0, size - other.coordinates.size)))
             targets.append(_target(other.output(white.samples), gate))
             boosts.append((1 - gate.mean()) * (levels.mean**2 - levels.noise_power / 2))

@@ -103,7 +103,7 @@ def _added(found: list[Bursts], bursts: Bursts, white: Complex) -> bool:
 def _impurity(white: Complex, bursts: Bursts) -> float:
     """Talkers in turn are as steady together as apart, so this leans to the briefer."""
     levels = bursts.levels(white)
-    return (levels.dispersion + levels.off_power / levels.mean**2) * bursts.gate.mean() ** 0.25
+    return (levels.dispersion + 1 / levels.contrast) * bursts.gate.mean() ** 0.25
 
 
 def _share_left(bursts: Bursts, white: Complex, left: Complex) -> float:

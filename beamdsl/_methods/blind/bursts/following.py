@@ -23,6 +23,7 @@ from beamdsl._methods.blind.gate import (
 _MOST_ROUNDS = 12
 _SETTLED = 0.005  # The share of a gate that may still change.
 _FEWEST_SAMPLES = 10  # In a source's bursts, all told.
+_LEAST_CONTRAST = 1.8  # A burst at an SINR of −1 dB.
 _MOST_LEVELS = 3
 _SHORTEST_GAPS = 0.1  # The share of the gaps that must stay gaps when softer bursts are added.
 _GAPS_FIRST = 0.1  # An `on_weight` at which the gate, more than the modulus, decides the beam.
@@ -55,8 +56,7 @@ def followed_up(white: Complex, beam: Complex, gate: Gate, crowded: bool) -> Bur
     # The edges, the beam and the levels were all chosen to suit the samples.
     price = np.count_nonzero(np.diff(gate)) * switch_penalty(count) + len(white)
     is_real = barred.any() or min(evidence[gate].sum(), -evidence[~gate].sum()) > price
-    is_louder = levels.mean**2 + levels.variance > levels.off_power
-    is_real = is_real and is_louder and is_switched(envelope, gate)
+    is_real = is_real and levels.contrast > _LEAST_CONTRAST and is_switched(envelope, gate)
     return bursts._replace(profile=gate.astype(float)) if is_real else None
 
 

@@ -46,7 +46,7 @@ def short_pulses(white: Complex, beam: Complex) -> Bursts | None:
         envelope = np.abs(output)
         gate = envelope > (envelope[gate].mean() + envelope[~gate].mean()) / 2
     levels, pulses = bursts.levels(white), runs(bursts.gate)
-    is_clear = levels.dispersion + levels.off_power / levels.mean**2 < _TWO_CLEAR_LEVELS
+    is_clear = levels.dispersion + 1 / levels.contrast < _TWO_CLEAR_LEVELS
     is_brief = np.median(np.diff(pulses)) <= _LONGEST_PULSE
     return bursts if is_clear and is_brief and is_keyed_carrier(pulses, output) else None
 

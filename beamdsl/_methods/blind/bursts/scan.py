@@ -15,7 +15,7 @@ _SHORTEST_BLOCK = 4
 _GROWTH = 3  # From one block length to the next.
 _FEWEST_BLOCKS = 6
 _MOST_VALUES = 2**19  # In the blocks' covariances. A longer record starts from longer blocks.
-_STEPS = 4
+_ROUNDS = 5
 _SIGNIFICANT = 1.3  # Times `chance_variance`.
 
 
@@ -39,21 +39,11 @@ def chance_variance(size: int, block: int, blocks: int) -> float:
 
 def _most_varying(changes: Complex, block: int) -> Lead:
     """From each block's covariance less their mean, shape (blocks, size, size)."""
+    from beamdsl._methods.blind.loops import most_varying_beam
+
     blocks, size, _ = changes.shape
-    rows = changes.reshape(blocks, -1).view(float)
-    # Start from the most unusual block, and from what the blocks most like it have in common.
-    unusual = np.einsum("bv,bv->b", rows, rows)
-    slopes = np.array([rows[unusual.argmax()], unusual @ rows])
-    slopes = np.vstack([slopes, -slopes[0], rows[:, 0] @ rows])
-    for _ in range(_STEPS):
-        beams = np.linalg.eigh(slopes.view(complex).reshape(-1, size, size))[1][:, :, -1]
-        lifted = np.multiply(beams[:, :, None], beams[:, None].conj(), order="C")
-        powers = lifted.reshape(len(beams), -1).view(float) @ rows.T
-        slopes = powers @ rows
-    variances = np.einsum("kb,kb->k", powers, powers) / blocks
-    best = variances.argmax()
-    significance = variances[best] / chance_variance(size, block, blocks)
-    return Lead(float(significance), beams[best], block)
+    beam, variance = most_varying_beam(changes, _ROUNDS)
+    return Lead(variance / chance_variance(size, block, blocks), beam, block)
 
 
 def strongest_lead(white: Complex, signals: int) -> Lead | None:
