@@ -16,8 +16,8 @@ from beamdsl._methods.blind.direction import fitted_signatures, locate
 from beamdsl._methods.blind.doubts import no_source
 from beamdsl._methods.blind.long_records import LongRecord, prepared
 from beamdsl._methods.blind.model import BlindModel, blind, outcome_for
-from beamdsl._methods.blind.search import search, sources_among
-from beamdsl._methods.blind.taps import strongest_paths
+from beamdsl._methods.blind.search import candidates, search, sources_among
+from beamdsl._methods.blind.taps import advice, strongest_paths
 from beamdsl._model.model import with_counted_taps
 from beamdsl._model.solution import Solution
 from beamdsl._model.verdicts import status_doubts
@@ -28,10 +28,25 @@ from beamdsl._solvers.choice import Settings, checked_settings
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SeparatedSource(Solution):
-    """One source's solution, with its mean `power` at a sensor and its spatial `signature`.
+    """One source from `separate`: a `Solution`, with its power, signature and direction.
 
-    The signature is scaled like a steering vector: the source adds √power·signature·y to the
-    samples. `azimuth` and `elevation` are in degrees, or `None` without an array.
+    Attributes
+    ----------
+    power : float
+        Its mean power at a sensor while it is on, in the squared units of the samples.
+    signature : ndarray of complex, shape (P,)
+        How it reaches the sensors, scaled like a steering vector. While it is on, the source adds
+        ``sqrt(power) * signature * y`` to the samples, where ``y`` is its output.
+    azimuth, elevation : float or None
+        Its direction in degrees, or ``None`` without an array.
+
+    Examples
+    --------
+    >>> array = bd.ULA(6)
+    >>> x = bd.Scene(array, bd.FM(25, power=4)).simulate(1000, seed=0)
+    >>> (source,) = bd.separate(x, array)
+    >>> round(source.azimuth), round(source.power), source.signature.shape
+    (25, 4, (6,))
     """
 
     power: float
@@ -56,7 +71,8 @@ def _wanted(program: Program, count: int | None, settings: Settings) -> list[Can
     found = list(itertools.islice(sources_among(outputs), count))
     if count is None:
         if not found:
-            warn(no_source(next(again)))
+            best = next(again)
+            warn(advice(program, best, candidates) or no_source(best))
         return found
     others = (source for source in again if not any(source is taken for taken in found))
     found += list(itertools.islice(others, count - len(found)))
@@ -82,10 +98,47 @@ def separate(
     solver: str = "auto",
     tolerance: float = 1e-6,
 ) -> tuple[SeparatedSource, ...]:
-    """Every constant-modulus source in `x` (sensors, samples), strongest first.
+    """Find every constant-modulus source, whether it is always on or comes in bursts.
 
-    `sources` says how many there are; `None` counts them. `model` may be `blind()` with nulls or
-    a subspace, which every source's weights then meet.
+    Each source's weights reject the others, where there are sensors enough. Sources that are never
+    on together may outnumber the sensors. Echoes, I/Q images and a converter's errors are not
+    counted as sources.
+
+    Parameters
+    ----------
+    x : array_like of complex, shape (P, N)
+        N samples from each of P sensors.
+    array : Array, optional
+        The sensors' geometry. It is needed for directions, and by constraints that name one.
+    sources : int, optional
+        How many sources to return. By default they are counted.
+    model : Model, optional
+        ``blind()`` with the constraints that every source's weights must meet, or with taps.
+    solver : str
+        The solver for each convex step, as in `Model.solve`.
+    tolerance : float
+        The relative gap to prove in each convex step.
+
+    Returns
+    -------
+    tuple of SeparatedSource
+        The strongest first. It is empty, with a `BeamWarning`, if there is no source.
+
+    Raises
+    ------
+    InputError
+        If the samples are unusable or have no room for so many ``sources``, or if ``model`` is not
+        ``blind()`` or has a gain constraint, which would pick one source.
+
+    Examples
+    --------
+    Two talkers who take turns:
+
+    >>> array = bd.UCA(5, radius=0.4)
+    >>> first, second = bd.FM(40, 2, bursts=[(0, 600)]), bd.FM(160, bursts=[(600, 1000)])
+    >>> x = bd.Scene(array, first, [second], noise_power=0.01).simulate(1000, seed=0)
+    >>> [(round(each.azimuth), each.active.tolist()) for each in bd.separate(x, array)]
+    [(40, [[0, 600]]), (160, [[600, 1000]])]
     """
     model = blind() if model is None else model
     if not isinstance(model, BlindModel):

@@ -9,7 +9,8 @@ from beamdsl._arrays import SensorArray, wrap_degrees
 from beamdsl._checks import Complex, Real
 from beamdsl._program.program import squared_norms
 
-_MOST_STEPS = 4096, 90
+_LOADING = 0.1  # Of the signal's power. It keeps calibration errors from dominating the match.
+_MOST_STEPS = 4096, 90  # Of the first grid, in azimuth and in elevation.
 _FINEST_STEP = 2e-3  # Degrees.
 _MOST_ZOOMS = 60
 _UNFITTED_SHARE = 0.03  # Outputs are noisy, so fitting another source leaves a little of it.
@@ -38,8 +39,7 @@ def locate(signatures: Complex, left: Complex, array: SensorArray) -> list[Direc
     for index, signature in enumerate(signatures):
         others = np.delete(signatures, index, axis=0)
         powers, axes = np.linalg.eigh(left + _UNFITTED_SHARE * others.T @ others.conj())
-        # Loading at a tenth of the signal's power keeps calibration errors from dominating.
-        loading = 0.1 * np.vdot(signature, signature).real / signature.size
+        loading = _LOADING * np.vdot(signature, signature).real / signature.size
         whitening = (axes / np.sqrt(np.abs(powers) + loading)).conj().T
         directions.append(best_match(array, whitening @ signature, whitening))
     return directions
@@ -56,7 +56,7 @@ def best_match(array: SensorArray, vector: Complex, whitening: Complex | None = 
         _grid(span, array._resolution / 5, most)
         for span, most in zip(spans, _MOST_STEPS, strict=True)
     ]
-    for turn in range(_MOST_ZOOMS):
+    for zoom in range(_MOST_ZOOMS):
         scores = []
         for elevations in np.array_split(grids[1], 1 + grids[0].size * grids[1].size // 4096):
             steering = array.steering(grids[0], elevations[:, None]).reshape(array.sensors, -1)
@@ -69,7 +69,7 @@ def best_match(array: SensorArray, vector: Complex, whitening: Complex | None = 
         if max(np.diff(grid).max(initial=0) for grid in grids) < _FINEST_STEP:
             break
         # Beside an interferer the peak is a narrow ridge, which may lead out of the window.
-        walking = turn > 0 and any(map(_at_open_edge, grids, best, spans))
+        walking = zoom > 0 and any(map(_at_open_edge, grids, best, spans))
         reach = 8 if walking else 3
         grids = [_window(*each, reach) for each in zip(grids, best, spans, strict=True)]
     return float(wrap_degrees(best[0])), best[1]
@@ -90,9 +90,9 @@ def _window(grid: Real, centre: float, span: tuple[float, float], reach: int) ->
 def angle_between(first: Direction, second: Direction) -> float:
     """On the sphere, in degrees."""
     (azimuth, elevation), (other_azimuth, other_elevation) = np.radians([first, second])
-    level = np.cos(elevation) * np.cos(other_elevation) * np.cos(azimuth - other_azimuth)
+    across = np.cos(elevation) * np.cos(other_elevation) * np.cos(azimuth - other_azimuth)
     return math.degrees(
-        math.acos(np.clip(level + np.sin(elevation) * np.sin(other_elevation), -1, 1))
+        math.acos(np.clip(across + np.sin(elevation) * np.sin(other_elevation), -1, 1))
     )
 
 

@@ -7,11 +7,14 @@ from beamdsl._checks import Complex
 from beamdsl._errors import BeamWarning, NoConstantModulus
 from beamdsl._methods.blind.candidate import Candidate
 from beamdsl._methods.blind.direction import likeness
+from beamdsl._methods.blind.envelope import MOST_DISPERSION
 from beamdsl._methods.blind.search import candidates
 from beamdsl._methods.blind.taps import advice
+from beamdsl._methods.blind.waveform import independent_samples
 from beamdsl._program.program import Program
 
 _NEARLY_NULLED = 10 ** (-30 / 20)  # Below any sidelobe that a pointing error could reach.
+_STEADIER_THAN_QAM = 0.09  # 16-QAM has a dispersion of 0.11.
 _STILL_THE_SOURCE = 0.7  # The correlation at which half of the output's power is something else.
 
 
@@ -44,9 +47,36 @@ def doubts_about(
 
 
 def no_source(best: Candidate) -> BeamWarning:
+    """Say what the best output is instead, and what would help."""
+    output = best.while_on()
+    is_steady = best.dispersion < MOST_DISPERSION
+    if is_steady and (best.dispersion < _STEADIER_THAN_QAM or not best.stands_out):
+        why = (
+            f"which fitting noise over {output.size:,} samples can also give. The weights may be "
+            "right, but it takes a longer record to tell."
+        )
+        if independent_samples(output) < output.size / 2:
+            why = (
+                "but it changes so slowly that narrowband noise can give the same in "
+                f"{output.size:,} samples. It takes a longer record to tell."
+            )
+    elif is_steady:
+        why = (
+            "like QAM or another signal whose amplitude varies. If that is the signal you "
+            "want, use MVDR with its direction."
+        )
+    elif best.active[0, 1] - best.active[0, 0] < best.output.size:
+        start, stop = best.active[0]
+        why = (
+            f"and comes in bursts (the first is samples {start:,} to {stop:,}), which may be noise "
+            "or OFDM. If they are a weak signal, cut out its band with select_band."
+        )
+    else:
+        why = (
+            "and is like noise. If the signal fills only part of the band, find it with survey and "
+            "cut it out with select_band. Otherwise it needs more SNR or more sensors."
+        )
     return NoConstantModulus(
         "No constant-modulus signal stands out in these samples. The best output has dispersion "
-        f"{best.dispersion:.2g} (0 is constant; noise gives 0.27), which QAM, or fitting noise "
-        f"over {best.while_on().size:,} samples, can also give. If the signal is there, it needs "
-        "more samples or more SNR."
+        f"{best.dispersion:.2g} (0 is constant; noise gives 0.27), {why}"
     )

@@ -19,7 +19,7 @@ from beamdsl._methods.blind.whitening import Whitened
 from beamdsl._model.beam import GAUSSIAN_DISPERSION
 
 # A constant modulus has this dispersion at an SINR of 1 dB, where little is left to recover.
-_MOST_DISPERSION = 0.21
+MOST_DISPERSION = 0.21
 # Beyond what noise explains, pulse-shaped QPSK has a dispersion up to about 0.08; 16-QAM has 0.11.
 _MOST_OWN_DISPERSION = 0.09
 # Kurtoses, mean|y|⁴. 16-QAM has 1.32, or from 1.45 up when pulse-shaped. Pulse-shaped QPSK has up
@@ -77,7 +77,7 @@ class Verdict(NamedTuple):
 def verdict_on(output: Complex, dispersion: float, size: float, noise: float) -> Verdict:
     """On an output of unit power, fitted in `size` dimensions, of which `noise` is noise."""
     count = output.size if dispersion < _STEADY else independent_samples(output)
-    stands_out = bool(dispersion <= min(_MOST_DISPERSION, chance_dispersion(size, count)))
+    stands_out = bool(dispersion <= min(MOST_DISPERSION, chance_dispersion(size, count)))
     if stands_out and dispersion < _MOST_OWN_DISPERSION + _LEAST_NOISE_SLOPE * noise:
         return Verdict(True, True)
     # A sharp pulse's dips give it the dispersion of QAM, or even of noise, but not the kurtosis.

@@ -4,6 +4,7 @@ import dataclasses
 import time
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from beamdsl._arrays import SensorArray
@@ -87,12 +88,12 @@ class BlindModel(Model):
     def _head(self) -> str:
         return "blind()"
 
-    def __str__(self) -> str:
-        return (
-            f"{super().__str__()}\n"
-            "            W lies in the estimated signal subspace\n"
-            "then        refine W's leading eigenvectors by least-squares CMA, and keep the best"
-        )
+    def _rows(self) -> list[tuple[str, str]]:
+        return [
+            *super()._rows(),
+            ("", "W lies in the estimated signal subspace"),
+            ("then", "refine W's leading eigenvectors by least-squares CMA, and keep the best"),
+        ]
 
 
 def chosen_source(
@@ -123,6 +124,10 @@ def outcome_for(
     )
     if (seen := source.convex.samples.shape[1]) < program.samples.shape[1]:
         solution = dataclasses.replace(solution, convex_samples=seen)
+    if program.anchored or program.is_bounded():  # These set a scale, at which no misfit is meant.
+        powers = np.abs(source._replace(output=weights.conj() @ program.samples).while_on()) ** 2
+        misfit = powers.size * (powers @ powers) / max(powers.sum() ** 2, 1e-300) - 1
+        solution = dataclasses.replace(solution, objective_at_weights=float(misfit))
     if record is not None:
         solution = record.completed(solution, source, whole_gate)
     doubts = doubts_about(program, array, source, weights)
@@ -132,7 +137,31 @@ def outcome_for(
 def blind() -> BlindModel:
     """The recommended model: near the optimal SINR at any data scale, with nothing to tune.
 
-    It extracts the constant-modulus source with the cleanest envelope or, given a
-    `LookDirection`, the one nearest to it.
+    It extracts the constant-modulus source with the cleanest envelope or, given a `LookDirection`,
+    the one nearest to it. The source may be always on or come in bursts, and the solution's
+    ``active`` says when it is on. Glitches and stretches of zeros are left out of the fit. Solving
+    warns if no constant-modulus signal stands out, or if taps would gain 6 dB or more.
+
+    Returns
+    -------
+    Model
+        A model without constraints. Add them with ``subject_to``, and taps with ``with_taps``.
+
+    See Also
+    --------
+    separate : Every source at once.
+    track : One source through a long record.
+
+    Examples
+    --------
+    A packet, beside a jammer that is 20 dB stronger:
+
+    >>> packet = bd.GMSK(20, bursts=[(300, 500)])
+    >>> scene = bd.Scene(bd.ULA(4), packet, [bd.Gaussian(-30, power=100)], noise_power=0.01)
+    >>> beam = bd.blind().solve(scene.simulate(2000, seed=0))
+    >>> beam.active.tolist()
+    [[300, 500]]
+    >>> scene.optimal_sinr_db - scene.sinr_db(beam.weights) < 0.1
+    True
     """
     return BlindModel(ConstantModulus())
