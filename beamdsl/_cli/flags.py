@@ -6,6 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from beamdsl._solvers.choice import SOLVERS
+
 _READING_OPTIONS = (
     *("variable", "format", "start", "count", "sensor_axis", "interleaved", "iq"),
     *("sample_rate", "frequency"),
@@ -128,7 +130,7 @@ def add_model_flags(parser: argparse.ArgumentParser) -> Any:
         metavar="N",
         help="give each sensor a filter of N taps, against echoes and skew (default: choose N)",
     )
-    add("--solver", metavar="NAME", help="auto (the default), native, qics, cvxopt or mosek")
+    add("--solver", metavar="NAME", help=f"one of {', '.join(SOLVERS)} (default: auto)")
     add("--tolerance", type=number, metavar="GAP", help="the relative gap to prove (1e-6)")
     add_array_flags(parser)
     return group
@@ -142,7 +144,7 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> Any:
         action="extend",
         metavar="RECORDING",
         help="a NumPy, MATLAB, HDF5, netCDF, SigMF, WAV, KrakenSDR, raw I/Q or CSV file; "
-        "several files are channels, in order",
+        "several files are channels, in order (KrakenSDR and Digital RF files follow in time)",
     )
     group = parser.add_argument_group("how to read the recording")
     add = group.add_argument
@@ -166,7 +168,8 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> Any:
     add(
         "--sensor-axis",
         metavar="rows|columns",
-        help="which way round a matrix is (default: the shorter axis is the sensors)",
+        help="which way round a matrix is (default: the shorter axis is the sensors); "
+        "or a panel's two axes, such as 0,1",
     )
     add(
         "--iq",
@@ -182,6 +185,22 @@ def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `load_recording`."""
     channels = ",".join(word.strip() for word in arguments.channels or ()) or None
     return {"channels": channels} | {name: getattr(arguments, name) for name in _READING_OPTIONS}
+
+
+def as_typed(arguments: argparse.Namespace) -> list[str]:
+    """The flags for reading, repairs and the array that were given, to pass to another command."""
+    words = []
+    for name in ("channels", *_READING_OPTIONS, "ula", "uca", "array", "remove_dc", "align"):
+        value, flag = getattr(arguments, name), "--" + name.replace("_", "-")
+        if value is True or (name == "ula" and value is not None):
+            words += [flag, *map(str, () if value is True else value)]
+        elif value:
+            values = value if isinstance(value, list) else [value]
+            words += [
+                flag,
+                ",".join(f"{v:.15g}" if isinstance(v, float) else str(v) for v in values),
+            ]
+    return words
 
 
 def add_band_flag(group: Any) -> None:

@@ -17,6 +17,7 @@ from beamdsl._runtime.console import SPELL_OUT
 # Each is a module here, with add_arguments(parser) and run(arguments) -> exit code.
 _COMMANDS = {
     "demo": "write a starter sweep and run it",
+    "survey": "list the signals in a wide capture",
     "solve": "find the weights for a recording",
     "track": "follow one source through a long recording or a pipe",
     "sweep": "run the sweep that a Python file defines",

@@ -13,20 +13,21 @@ import xarray as xr
 
 import beamdsl as bd
 from beamdsl._cli import flags
+from beamdsl._cli.recording import Recording, read_in_pieces, read_whole
 from beamdsl._cli.solve_files import WRITERS, refuse_overwriting, wanted_files
 from beamdsl._cli.solve_model import array_for, explained, model_for
-from beamdsl._cli.solve_result import Result, as_json, as_text
+from beamdsl._cli.solve_text import as_text
 from beamdsl._cli.spec_file import error_in
 from beamdsl._errors import BeamError, InputError, warn
-from beamdsl._model.beam import Beam, dispersion_of
+from beamdsl._model.beam import Beam, dispersion_of, output_of
 from beamdsl._model.model import Model
-from beamdsl._recordings import align_channels, diagnose, load_recording, remove_dc
 from beamdsl._results.beams import weights_of
-from beamdsl._samples import check_finite
+from beamdsl._results.solution_file import SolvedRecording, as_json
 
 _EXAMPLES = """examples:
   beamdsl solve capture.mat -o weights.nc --plot beam.png
   beamdsl solve capture.sigmf --ula --look 20 --null -30 -60 --signal out.npy
+  beamdsl solve capture.iqf --band -250e3 12e3 --taps --signal packets.sigmf
   beamdsl solve ch0.bin ch1.bin ch2.bin --format cu8 --count 100000 --remove-dc --align"""
 
 
@@ -66,30 +67,32 @@ def run(arguments: Namespace) -> int:
     files = wanted_files(arguments)
     # What a model's file or a solver prints must not get into the JSON.
     with redirect_stdout(sys.stderr if arguments.json else sys.stdout):
-        result = _result(arguments, files)
+        solved = _solved(arguments, files)
         for what, path in files.items():
-            WRITERS[what](result, path)
+            WRITERS[what](solved, path)
     report = as_json if arguments.json else as_text
-    print(report(result, {what: str(path) for what, path in files.items()}))
+    print(report(solved, {what: str(path) for what, path in files.items()}))
     return 0
 
 
-def _result(arguments: Namespace, files: dict[str, Path]) -> Result:
+def _solved(arguments: Namespace, files: dict[str, Path]) -> SolvedRecording:
     wants_all = arguments.all or arguments.sources is not None
     if arguments.look and wants_all:
         raise InputError("--look picks one source, but --all finds every one. Leave out either.")
     solutions: Sequence[Any]
     with _noting_warnings() as noted:
         model, settings = model_for(arguments)
-        x = _read(arguments)
+        x, _, repairs, faults = _read_band(arguments) if arguments.band else read_whole(arguments)
+        if len(x) == 1 and getattr(model, "taps", None) is None:
+            raise InputError(
+                f"Only one channel was read from {x.source}, and beamforming needs two or more. "
+                "Give a file for each channel, --interleaved N for a raw file of N channels, or "
+                "--taps to equalise this one."
+            )
         refuse_overwriting(files, x.encoding["files"])
-        array = array_for(arguments, x["sensor"].values.tolist())
-        x, repairs = _repaired(x, arguments)
-        faults = diagnose(x)
+        array = array_for(arguments, x["sensor"].values.tolist(), x.encoding["absent_channels"])
         for fault in faults:
             warn(str(fault))
-        if arguments.band:
-            x = bd.select_band(x, *arguments.band)
         try:
             if wants_all:
                 settings.pop("max_iterations", None)
@@ -102,7 +105,8 @@ def _result(arguments: Namespace, files: dict[str, Path]) -> Result:
             raise explained(error) from None
     if not solutions:
         raise BeamError("No constant-modulus source was found. Leave out --all for the best beam.")
-    return Result(x, array, model, solutions, wants_all, repairs, faults, noted)
+    band = arguments.band and tuple(arguments.band)
+    return SolvedRecording(x, band, repairs, faults, array, model, solutions, wants_all, noted)
 
 
 def _solve_with_method(method: Any, x: xr.DataArray, array: Any, file: Path) -> Any:
@@ -118,29 +122,24 @@ def _solve_with_method(method: Any, x: xr.DataArray, array: Any, file: Path) -> 
         raise InputError(f"The method in {file} gave weights that are NaN or infinite.")
     if isinstance(found, Beam):
         return found
-    return Beam(weights=weights, dispersion=dispersion_of(weights.conj() @ x.values), array=array)
+    return Beam(
+        weights=weights, dispersion=dispersion_of(output_of(weights, x.values)), array=array
+    )
 
 
-def _read(arguments: Namespace) -> xr.DataArray:
-    x = load_recording(arguments.recordings, **flags.reading_options(arguments))
-    if x.sizes["sensor"] == 1:
-        raise InputError(
-            f"Only one channel was read from {x.source}, and beamforming needs two or more. Give "
-            "a file for each channel, or --interleaved N for a raw file of N channels."
-        )
-    check_finite(x.values, int(x["sample"][0]))
-    return x
+def _read_band(arguments: Namespace) -> Recording:
+    from beamdsl._recordings.bands.selection import band_attrs, band_of_capture
 
-
-def _repaired(x: xr.DataArray, arguments: Namespace) -> tuple[xr.DataArray, dict[str, Any]]:
-    repairs: dict[str, Any] = {}
-    if arguments.align:
-        x = align_channels(x)
-        repairs["lags"] = x.attrs["lags"]
-    if arguments.remove_dc:
-        x = remove_dc(x)
-        repairs["dc_removed"] = True
-    return x, repairs
+    with read_in_pieces(arguments) as recording:
+        values, band = band_of_capture(recording.capture, *arguments.band)
+    wide = recording.x
+    numbers = int(wide["sample"][0]) + band.decimation * np.arange(values.shape[1])
+    coords = {"sensor": wide["sensor"].values, "sample": numbers}
+    x = xr.DataArray(values, coords, wide.dims, attrs=band_attrs(wide.attrs, band))
+    x.encoding = wide.encoding
+    has_dc = abs(band.offset) < band.width
+    faults = tuple(fault for fault in recording.faults if has_dc or fault.kind != "dc_offset")
+    return recording._replace(x=x, faults=faults)
 
 
 @contextmanager

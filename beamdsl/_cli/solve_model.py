@@ -9,20 +9,22 @@ import numpy as np
 import beamdsl as bd
 from beamdsl._arrays import SensorArray, check_array
 from beamdsl._cli.spec_file import load_spec
-from beamdsl._errors import InputError
+from beamdsl._errors import InputError, NeedsArray
 from beamdsl._model.model import ConfiguredModel, Model
 
 _GEOMETRY_FLAGS = "--ula, --uca RADIUS or --array FILE.py"
 
 
-def array_for(arguments: Namespace, channels: Sequence[int]) -> SensorArray | None:
-    """The geometry of these channels of the recording, if a flag gives it."""
+def array_for(
+    arguments: Namespace, channels: Sequence[int], absent: Sequence[int] = ()
+) -> SensorArray | None:
+    """The geometry of these channels, if a flag gives it. The file has none for `absent` ones."""
     if sum(flag is not None for flag in (arguments.ula, arguments.uca, arguments.array)) > 1:
         raise InputError(f"Give only one of {_GEOMETRY_FLAGS}.")
     if arguments.ula is not None:
-        return _line(arguments.ula, channels, bool(arguments.channels))
+        return _line(arguments.ula, channels, bool(arguments.channels or absent))
     if arguments.uca is not None:
-        if sorted(channels) != list(range(len(channels))):
+        if absent or sorted(channels) != list(range(len(channels))):
             raise InputError(
                 "--uca is a whole circle, but some channels are left out. Give the positions of "
                 "the rest with --array FILE.py."
@@ -111,5 +113,6 @@ def _constraints(arguments: Namespace) -> list[Any]:
 
 def explained(error: InputError) -> InputError:
     """The error, with the flags in place of advice that suits only Python."""
-    event, needs_array, _ = str(error).partition("so it needs the array.")
-    return InputError(f"{event}{needs_array} Add {_GEOMETRY_FLAGS}.") if needs_array else error
+    if isinstance(error, NeedsArray):
+        return InputError(f"{error.event} Add {_GEOMETRY_FLAGS}.")
+    return error

@@ -1,7 +1,7 @@
-"""Matplotlib figures of sweeps and of single solutions.
+"""Matplotlib figures of captures, of single solutions and of sweeps.
 
 Each function draws on the axes that it is given, or on a new figure, and returns the axes.
-Results may first be narrowed with `.sel()`.
+Results may first be narrowed with ``.sel()``.
 """
 
 from beamdsl.plot._constellation import constellation
@@ -9,5 +9,17 @@ from beamdsl.plot._curves import metric, sinr, timing
 from beamdsl.plot._distributions import eigenvalue_ratio
 from beamdsl.plot._overview import overview
 from beamdsl.plot._pattern import pattern
+from beamdsl.plot._spectrogram import spectrogram
+from beamdsl.plot._time import envelope
 
-__all__ = ["constellation", "eigenvalue_ratio", "metric", "overview", "pattern", "sinr", "timing"]
+__all__ = [
+    "constellation",
+    "eigenvalue_ratio",
+    "envelope",
+    "metric",
+    "overview",
+    "pattern",
+    "sinr",
+    "spectrogram",
+    "timing",
+]

@@ -7,11 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from beamdsl._checks import numeric_array
 from beamdsl._errors import InputError
-from beamdsl._results.beams import weights_of
+from beamdsl.plot._time import bursts_within, samples_and_output
 
 _MOST_POINTS = 5000
+_LEAST_REACH = 2.5  # Times the RMS. It holds 99.8% of Gaussian noise, so both axes look alike.
+_MARGIN = 1.05
 
 
 def _scatter(ax: Axes, values: Any, title: str, color: str) -> None:
@@ -22,7 +23,7 @@ def _scatter(ax: Axes, values: Any, title: str, color: str) -> None:
     ax.plot(circle.real, circle.imag, color="gray", linewidth=0.8, zorder=0.5)
     size = 10 if len(points) < 1000 else 4
     ax.scatter(points.real, points.imag, s=size, color=color, alpha=0.5, linewidths=0)
-    reach = max(2.5, 1.05 * np.abs(points).max(initial=0))
+    reach = max(_LEAST_REACH, _MARGIN * np.abs(points).max(initial=0))
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
     ax.set(xlabel="in-phase / RMS", ylabel="quadrature / RMS")
     ax.set_title(title, fontsize="medium")
@@ -32,20 +33,36 @@ def _scatter(ax: Axes, values: Any, title: str, color: str) -> None:
 def constellation(
     x: ArrayLike, solution: Any, axes: Sequence[Axes] | None = None
 ) -> tuple[Axes, Axes]:
-    """One sensor's samples and the output y = wᴴx, on two axes, each scaled to unit RMS.
+    """Draw one sensor's samples beside the output y = wᴴx, each scaled to unit RMS.
 
-    `x` has shape (sensors, samples), and `solution` is a solution or its weights. A long record
-    is thinned to 5,000 points.
+    If the solution has bursts, only their samples are drawn. A long record is thinned to 5,000.
+
+    Parameters
+    ----------
+    x : array_like, shape (P, N)
+        The samples that were solved.
+    solution : Solution, Beam or array_like
+        A solution, or weights of shape (P,) or (P, L).
+    axes : two matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    before, after : matplotlib.axes.Axes
+
+    Raises
+    ------
+    InputError
+        If the weights are not for these sensors, or ``axes`` is not a pair.
+
+    Examples
+    --------
+    >>> x = bd.Scene(bd.ULA(4), bd.QPSK(20), [bd.Gaussian(-40)]).simulate(200, seed=0)
+    >>> before, after = bd.plot.constellation(x, bd.blind().solve(x))
+    >>> after.get_title()
+    'after: the output'
     """
-    samples = numeric_array("x", x)
-    if samples.ndim != 2 or not samples.size:
-        raise InputError(f"x has shape {samples.shape}, but must be (sensors, samples).")
-    if (count := np.size(getattr(solution, "weights", solution))) != len(samples):
-        raise InputError(
-            f"x has {len(samples)} rows, but there are {count} weights. It must have the shape "
-            "(sensors, samples), and come before the solution."
-        )
-    weights = weights_of(solution, len(samples))
+    samples, output = samples_and_output(x, solution)
     if axes is None:
         from matplotlib import pyplot
 
@@ -53,11 +70,12 @@ def constellation(
     pair = list(np.ravel(np.array(axes, dtype=object)))
     if len(pair) != 2 or not all(isinstance(ax, Axes) for ax in pair):
         raise InputError("axes must be two Matplotlib Axes: one for before, and one for after.")
-    if samples.shape[1] > _MOST_POINTS:  # At random, since a stride could alias with a tone.
-        rng = np.random.default_rng(0)
-        samples = samples[:, np.sort(rng.choice(samples.shape[1], _MOST_POINTS, replace=False))]
-    samples = samples.astype(np.complex128)
+    bursts = bursts_within(solution, output.size) or [[0, output.size]]
+    shown = np.concatenate([np.arange(*burst) for burst in bursts])
+    if shown.size > _MOST_POINTS:  # At random, since a stride could alias with a tone.
+        shown = np.sort(np.random.default_rng(0).choice(shown, _MOST_POINTS, replace=False))
+    samples = samples[:, shown].astype(np.complex128)
     sensor = int(np.argmax(np.ptp(np.abs(samples), axis=1) > 0))  # The first that is not dead.
     _scatter(pair[0], samples[sensor], f"before: sensor {sensor}", "tab:gray")
-    _scatter(pair[1], weights.conj() @ samples, "after: the output", "tab:blue")
+    _scatter(pair[1], output[shown], "after: the output", "tab:blue")
     return pair[0], pair[1]

@@ -12,13 +12,18 @@ from numpy.typing import ArrayLike
 
 from beamdsl._checks import Real, real_array, real_number
 from beamdsl._errors import InputError
-from beamdsl._results.beams import constraint_marks, gain_db, weights_of
+from beamdsl._model.beam import gain_db
+from beamdsl._results.beams import azimuth_grid, mark_columns, weights_of
+from beamdsl._results.schema import AZIMUTH
 from beamdsl._results.summary import numeric_variable, summarize, sweep_results
 from beamdsl.plot._series import lines, new_axes
-from beamdsl.plot._text import finish, literal
+from beamdsl.plot._text import finish, literal, quantity
 
 _MOST_DIRECTIONS = 16  # More than these are random, and marking them would hide the pattern.
-_POINTS = 1441
+_STEP = 0.125  # Degrees.
+_LEGEND_COLUMNS = 4
+_CLEARANCE = 0.04  # Of the axes' height: above the peak, and below the legend.
+_MOST_HEADROOM = 0.6
 
 
 def _of_solution(solution: Any, scene: Any, azimuths: ArrayLike | None) -> xr.Dataset:
@@ -31,17 +36,14 @@ def _of_solution(solution: Any, scene: Any, azimuths: ArrayLike | None) -> xr.Da
             "A pattern needs the array's geometry. Solve with an array, as in "
             "model.solve(x, ULA(4)), or give scene=."
         )
-    marks = np.array(constraint_marks(solution)).reshape(-1, 3)
+    marks = mark_columns(solution)
     if azimuths is None:
-        lo, hi = array._field_of_view
-        exact = marks[:, 0][(lo <= marks[:, 0]) & (marks[:, 0] <= hi)]  # A null is very narrow.
-        azimuths = np.append(np.linspace(lo, hi, _POINTS), exact)
+        grid, exact = azimuth_grid(array, _STEP), np.array(marks["constraint_from"])
+        azimuths = np.append(grid, exact[(grid[0] <= exact) & (exact <= grid[-1])])  # For nulls.
     angles = np.unique(real_array("azimuths", azimuths))
     gain = gain_db(weights_of(solution, array.sensors), array.steering(angles))
     data = xr.Dataset({"pattern": ("azimuth", gain, {"units": "dB"})}, {"azimuth": angles})
-    for name, column in zip(("from", "to", "db"), marks.T if marks.size else (), strict=False):
-        data[f"constraint_{name}"] = "constraint_index", column
-    return data
+    return data.assign({name: ("constraint_index", each) for name, each in marks.items() if each})
 
 
 def _distinct_rows(*columns: Any) -> Real:
@@ -82,7 +84,7 @@ class _Canvas:
                 )
 
     def bound(self, start: float, end: float, level: float) -> None:
-        span = np.linspace(self.lo, self.hi, _POINTS)
+        span = np.append(np.arange(self.lo, self.hi, _STEP), self.hi)
         inside = (span - start) % 360 <= (end - start if end >= start else (end - start) % 360)
         levels = np.where(inside, level, np.nan)
         self.ax.plot(self.x(span), levels, color="black", linewidth=1.5, label="upper bound")
@@ -100,7 +102,7 @@ class _Canvas:
             ax.set_xlabel(what)
         else:
             ax.locator_params(axis="x", steps=[1, 1.5, 3, 6, 10])
-            ax.set(xlim=(self.lo, self.hi), xlabel="azimuth (degrees)", ylabel=what)
+            ax.set(xlim=(self.lo, self.hi), xlabel=quantity("azimuth", AZIMUTH.attrs), ylabel=what)
 
 
 def _mark(canvas: _Canvas, data: xr.Dataset, scene: Any, peak: float) -> None:
@@ -144,11 +146,47 @@ def pattern(
     range_db: float = 70.0,
     label: str | None = None,
 ) -> Axes:
-    """The power gain against azimuth, with the sources and the constraints marked.
+    """Draw the power gain against azimuth, with the sources and the constraints marked.
 
-    `solution` is one solution, drawn at `azimuths` with the sources of `scene`, or the results of
-    a sweep with keep="pattern", averaged over the trials in "power" or in "db". With `normalize`,
-    each pattern's peak is 0 dB. The plot reaches `range_db` down from the top.
+    For weights with taps, it is the gain for a white signal, summed over the taps.
+
+    Parameters
+    ----------
+    solution : Solution, Beam or xarray.Dataset
+        One solution, a solution file, or the results of a sweep with ``keep="pattern"``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+    scene : Scene, optional
+        Its sources are marked, and its array is used if the solution has none.
+    polar : bool
+        Whether a new figure has polar axes.
+    azimuths : array_like, optional
+        Where to evaluate one solution, in degrees. By default, over the array's field of view.
+    average : {"power", "db"}
+        How a sweep's trials are averaged.
+    normalize : bool
+        Whether each pattern's peak is put at 0 dB.
+    range_db : float
+        How far the plot reaches below the peak.
+    label : str, optional
+        The pattern's name in the legend.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    InputError
+        If the array is not known, or the results hold no pattern.
+
+    Examples
+    --------
+    >>> scene = bd.Scene(bd.ULA(8), bd.QPSK(20), [bd.Gaussian(-40)])
+    >>> model = bd.blind().subject_to(bd.Nulls(-10))
+    >>> ax = bd.plot.pattern(model.solve(scene.simulate(200, seed=0), scene.array), scene=scene)
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['desired source', 'interferer', 'null']
     """
     range_db = real_number("range_db", range_db, above=0)
     if not isinstance(solution, xr.Dataset):
@@ -180,6 +218,23 @@ def pattern(
     what = "gain against the peak (dB)" if normalize else "gain (dB)"
     if (trials := data.sizes["trial"]) > 1:
         what += f"\nmean in {'power' if average == 'power' else 'dB'} of {trials:,} trials"
-    canvas.frame(peak - range_db, peak + range_db / 20, what)
-    place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if canvas.is_polar else {}
-    return finish(canvas.ax, means, **place)
+    canvas.frame(peak - range_db, peak + _CLEARANCE * range_db, what)
+    if canvas.is_polar:
+        return finish(canvas.ax, means, loc="upper left", bbox_to_anchor=(1, 1))
+    return _with_legend_above(canvas.ax, means)
+
+
+def _with_legend_above(ax: Axes, means: xr.DataArray) -> Axes:
+    """Nulls reach the floor at any azimuth, so the legend gets a strip above the peak."""
+    for columns in range(_LEGEND_COLUMNS, 0, -1):
+        legend = finish(ax, means, loc="upper center", ncols=columns, borderaxespad=1).get_legend()
+        if legend is None:
+            return ax
+        box = legend.get_window_extent().transformed(ax.transAxes.inverted())
+        if box.width < 1:
+            break
+    floor = ax.get_ylim()[0]
+    top = max(np.nanmax(line.get_ydata(), initial=floor) for line in ax.lines if line.get_gid())
+    room = max(box.y0 - _CLEARANCE, 1 - _MOST_HEADROOM)
+    ax.set_ylim(floor, max(floor + (top - floor) / room, ax.get_ylim()[1]))
+    return ax

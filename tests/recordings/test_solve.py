@@ -143,6 +143,10 @@ def test_faults_are_reported_and_repaired(solve, tmp_path):
         ("rows.npy --ula --null nan", "finite"),
         ("rows.npy --solver simplex", "native"),
         ("rows.npy --channels 2", "two or more"),
+        ("rows.npy --band -250e3 12e3", "--sample-rate"),
+        ("rows.npy --band 433M 12k --sample-rate 2MHz", "distance from the centre"),
+        ("rows.npy --taps 0", "at least 1"),
+        ("rows.npy --taps 2 3", "one count"),
         ("rows.npy --count -5", "at least 1"),
         ("rows.npy -o out.xlsx", ".nc or .mat"),
         ("rows.npy -o nowhere/out.nc", "no folder"),
@@ -157,6 +161,38 @@ def test_mistakes_get_one_line(write, solve, tmp_path, x, words, phrase):
         "from beamdsl import *\nmodel = blind().subject_to(Nulls(9))"
     )
     assert_fails(solve(*words.split()), phrase)
+
+
+def test_a_channel_that_was_early_is_called_so(solve):
+    x = bd.Scene(bd.ULA(4), bd.QPSK(20), noise_power=0.01).simulate(3000, seed=0)
+    x[1], x[2] = np.roll(x[1], 683), np.roll(x[2], -288)
+    np.save("x.npy", x)
+    printed = solve("x.npy", "--align").out
+    assert "channel 1 was 683 samples late, channel 2 was 288 samples early" in printed
+
+
+def test_a_channel_that_the_file_lacks_leaves_a_gap(solve, x, tmp_path):
+    rows = (",".join(["" if p == 3 else str(v) for p, v in enumerate(row)]) for row in x.T)
+    (tmp_path / "x.csv").write_text("\n".join(["ch0,ch1,ch2,ch3", *rows]), encoding="utf-8")
+    result = solve("x.csv", "--ula", 4, "--null", -35, "--json")
+    assert abs(gain(result.weights[0], -35, (0, 0.5, 1))) < 1e-9
+    assert "whole circle" in solve("x.csv", "--uca", 0.4).err
+
+
+def test_taps_make_one_channel_enough(solve):
+    symbols = 1j ** np.random.default_rng(0).integers(4, size=2000)
+    np.save("one.npy", np.convolve(symbols, [1, 0.4j])[None, :2000])
+    assert_fails(solve("one.npy"), "--taps to equalise")
+    result = solve("--taps", 9, "one.npy", "--signal", "y.npy", "--plot")
+    assert "9 tap(s)" in result.out and "largest tap" in result.out
+    output = np.load("y.npy")
+    assert max(correlation(output[lag:], symbols[: 2000 - lag]) for lag in range(9)) > 0.999
+
+
+def test_names_that_look_like_negative_numbers(solve, x, tmp_path):
+    np.save("-3dB.npy", x)
+    assert solve("-3dB.npy", "--ula", "--null", "-3e1", "-o", "-3dB.nc").code == 0
+    assert bd.load_results(tmp_path / "-3dB.nc").attrs["source"] == "-3dB.npy"
 
 
 def test_the_real_recordings(recordings, solve):

@@ -27,10 +27,10 @@ def write_version_1(solve, recording):
 @pytest.mark.parametrize("age", ["new", "version 1"])
 def test_files_open_with_each_formats_plain_reader(write, solve, tmp_path, x, age):
     fresh = write_version_1(solve, write("float.sigmf-meta").name)
-    folder = tmp_path if age == "new" else VERSION_1
+    folder, version = (tmp_path, 2) if age == "new" else (VERSION_1, 1)
     with xr.open_dataset(folder / "solution.nc") as plain:
         weights = plain.weights_real.values + 1j * plain.weights_imag.values
-        assert (plain.beamdsl_format, plain.beamdsl_format_version) == ("solution", 1)
+        assert (plain.beamdsl_format, plain.beamdsl_format_version) == ("solution", version)
         assert (plain.status, plain.sample_rate, plain.attrs["count"]) == ("optimal", 2e6, 64)
         assert json.loads(plain.faults) == []
         assert plain.pattern.sel(azimuth=20) == pytest.approx(0, abs=1e-6)
@@ -44,16 +44,62 @@ def test_files_open_with_each_formats_plain_reader(write, solve, tmp_path, x, ag
 
     matlab = scipy.io.loadmat(folder / "solution.mat")
     assert_allclose(matlab["weights"], weights[:, None])
-    assert (matlab["beamdsl_format"][0], matlab["beamdsl_format_version"]) == ("solution", 1)
+    assert (matlab["beamdsl_format"][0], matlab["beamdsl_format_version"]) == ("solution", version)
 
     output = weights.conj() @ x[:, :64]
     assert_allclose(np.load(folder / "signal.npy"), output)
     signal = sigmf.sigmffile.fromfile(folder / "signal.sigmf-meta")
     signal.validate()
     assert_allclose(signal.read_samples(), output, rtol=1e-6)
-    assert signal.get_global_field("beamdsl:format_version") == 1
+    assert signal.get_global_field("beamdsl:format_version") == version
     assert signal.get_global_field("core:sample_rate") == 2e6
     assert signal.get_captures()[0]["core:frequency"] == 1.24e9
+
+
+def write_version_2(solve):
+    """Two talkers in one band, with taps. The second has two bursts."""
+    band = {"samples_per_symbol": 8, "offset": -0.25}
+    first = bd.GMSK(20, 4, bursts=[(200, 1400)], **band)
+    second = bd.GMSK(-30, bursts=[(1600, 2400), (3000, 3900)], **band)
+    x = bd.Scene(bd.ULA(3), first, [second], noise_power=0.01).simulate(4000, seed=0)
+    np.save("talkers.npy", x)
+    words = "talkers.npy --sample-rate 1M --frequency 433M --band -250e3 200k --taps 2 --all --json"
+    solve(*words.split(), "-o", "solution.mat")
+    return x, solve(*words.split(), "-o", "solution.nc", "--signal", "signal.sigmf-meta")
+
+
+@pytest.mark.parametrize("age", ["new", "version 2"])
+def test_bands_taps_and_bursts_are_stored(solve, tmp_path, age):
+    x, fresh = write_version_2(solve)
+    folder = tmp_path if age == "new" else VERSION_1.with_name("version_2")
+    stored = bd.load_results(folder / "solution.nc")
+    assert stored.weights.dims == ("source", "sensor", "tap")
+    assert (stored.band_offset, stored.band_width, stored.decimation) == (-250e3, 200e3, 4)
+    assert (stored.sample_rate, stored.frequency) == (250e3, 432.75e6)
+    sent = [[[200, 1400], [0, 0]], [[1600, 2400], [3000, 3900]]]
+    assert_allclose(4 * stored.active, sent, atol=16)
+    if age == "new":
+        assert_allclose(stored.weights, fresh.weights)
+        assert fresh.json["solutions"][0]["active"] == stored.active[0, :1].values.tolist()
+
+    matlab = scipy.io.loadmat(folder / "solution.mat")
+    assert_allclose(matlab["weights"], stored.weights.transpose("sensor", "tap", "source"))
+    assert_allclose(matlab["active"][:, :, 1], stored.active[1])
+
+    signal = sigmf.sigmffile.fromfile(folder / "signal.sigmf-meta")
+    signal.validate()
+    band = bd.select_band(x, -0.25, 0.2)
+    for output, weights in zip(signal.read_samples().T, stored.weights.values, strict=True):
+        filtered = sum(map(np.convolve, weights.conj(), band))
+        assert_allclose(output, filtered[:1000], atol=1e-5)
+    assert signal.get_captures()[0]["core:frequency"] == 432.75e6
+    marked = [
+        [each[key] for key in ("beamdsl:source", "core:sample_start", "core:sample_count")]
+        for each in signal.get_annotations()
+    ]
+    bursts = [(k, *burst) for k, own in enumerate(stored.active.values) for burst in own]
+    assert marked == [[k, start, stop - start] for k, start, stop in bursts if stop]
+    assert signal.get_annotations()[0]["core:freq_upper_edge"] == 432.85e6
 
 
 def test_signal_as_an_archive(write, solve, tmp_path, x):

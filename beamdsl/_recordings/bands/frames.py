@@ -13,7 +13,7 @@ from scipy import fft, signal
 
 from beamdsl._checks import Complex, Real
 from beamdsl._errors import InputError
-from beamdsl._recordings.bands.capture import BLOCK_VALUES, Capture
+from beamdsl._recordings.capture import BLOCK_VALUES, Capture
 
 # Under a Hann window with half overlap, a mean over many cells varies as if this many made one:
 # 35/18 along frequency, times 19/18 along time.
@@ -39,7 +39,8 @@ class Frames:
         window = signal.get_window("hann", self.size)
         self._window = window / np.linalg.norm(window)
         self.dc = np.zeros((self.sensors, 1), complex)
-        self.dc = self._dc_offset()
+        with np.errstate(over="ignore"):  # `mean_covariances` reports it.
+            self.dc = self._dc_offset()
 
     def _dc_offset(self) -> Complex:
         """From the more usual half of the frames, or bursts at 0 Hz would spread over the gaps."""

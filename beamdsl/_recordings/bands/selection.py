@@ -1,13 +1,14 @@
 """`select_band`: cut one channel out of a wide capture."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from beamdsl._errors import InputError
-from beamdsl._recordings.bands.capture import Capture
 from beamdsl._recordings.bands.filter import BandFilter
+from beamdsl._recordings.capture import Capture
 from beamdsl._samples import sensors_first
 
 _FEWEST_OUTPUTS = 8  # Fewer would hold little but the filter's response to the record's ends.
@@ -59,30 +60,33 @@ def select_band(x: Any, offset: float, width: float) -> Any:
     >>> bool(np.allclose(band[50:-50], 1, atol=0.02))
     True
     """
-    capture = Capture(x)
+    values, band = band_of_capture(Capture.of(x), offset, width)
+    if getattr(x, "ndim", None) == 1:
+        values = values[0]
+    if not isinstance(x, xr.DataArray):
+        return values
+    kept = sensors_first(x)[..., :: band.decimation].copy(deep=False, data=values)
+    kept.attrs = band_attrs(x.attrs, band)
+    return kept
+
+
+def band_of_capture(capture: Capture, offset: float, width: float) -> tuple[Any, BandFilter]:
     band = BandFilter(offset, width, capture.sample_rate)
     if band.decimation > 1 and capture.count < _FEWEST_OUTPUTS * band.decimation:
         raise InputError(
             f"A band of width {band.width:g} keeps one sample in {band.decimation:,}, and there "
             f"are only {capture.count:,}. Widen the band, or read more samples."
         )
-    values = filtered(capture, band)
-    if capture.is_vector:
-        values = values[0]
-    return _labelled(x, values, capture, band) if isinstance(x, xr.DataArray) else values
+    return np.hstack([*map(band.process, capture.blocks()), band.flush()]), band
 
 
-def filtered(capture: Capture, band: BandFilter, start: int = 0, stop: int | None = None) -> Any:
-    return np.hstack([*map(band.process, capture.blocks(start, stop)), band.flush()])
-
-
-def _labelled(x: xr.DataArray, values: Any, capture: Capture, band: BandFilter) -> xr.DataArray:
-    kept = sensors_first(x)[..., :: band.decimation].copy(deep=False, data=values)
-    attrs: dict[str, float] = {"decimation": band.decimation * x.attrs.get("decimation", 1)}
+def band_attrs(attrs: Mapping[Any, Any], band: BandFilter) -> dict[Any, Any]:
+    """A capture's attributes, as they are for one band of it."""
+    kept = {**attrs, "decimation": band.decimation * attrs.get("decimation", 1)}
     if band.sample_rate:
-        attrs["sample_rate"] = band.sample_rate
-    if capture.sample_rate and capture.frequency is not None:
-        attrs["frequency"] = capture.frequency + band.offset
+        kept["sample_rate"] = band.sample_rate
+        if attrs.get("frequency") is not None:
+            kept["frequency"] = float(attrs["frequency"]) + band.offset
     elif band.offset:  # Without a sample rate, the band's own frequency is not known.
-        kept.attrs = {name: value for name, value in x.attrs.items() if name != "frequency"}
-    return kept.assign_attrs(attrs)
+        kept.pop("frequency", None)
+    return kept

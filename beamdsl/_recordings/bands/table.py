@@ -6,16 +6,16 @@ import numpy as np
 import xarray as xr
 
 from beamdsl._arrays import SensorArray, check_array
+from beamdsl._errors import InputError
 from beamdsl._methods.blind.direction import locate
 from beamdsl._recordings.bands.activity import Signal, followed
-from beamdsl._recordings.bands.capture import Capture
 from beamdsl._recordings.bands.frames import Frames
 from beamdsl._recordings.bands.parts import transmissions
 from beamdsl._recordings.bands.peaks import spectral_peaks
 from beamdsl._recordings.bands.relations import is_noise_like, without_spurs
 from beamdsl._recordings.bands.transients import transients
+from beamdsl._recordings.capture import Capture
 from beamdsl._runtime.threads import one_blas_thread
-from beamdsl._samples import check_sensor_count
 
 _JAMMER_WIDTH = 0.2  # Of the sample rate.
 _WHOLE_BAND = 0.9  # A filter this wide would remove next to nothing.
@@ -68,20 +68,23 @@ def survey(x: Any, array: SensorArray | None = None) -> xr.Dataset:
     Examples
     --------
     >>> array = bd.ULA(4)
-    >>> tone, jammer = bd.Tone(20, power=0.01, frequency=0.125), bd.Gaussian(-40, power=100)
+    >>> tone, jammer = bd.Tone(20, power=0.01, frequency=0.13), bd.Gaussian(-40, power=100)
     >>> x = bd.Scene(array, tone, [jammer], noise_power=1).simulate(20_000, seed=0)
     >>> found = bd.survey(x, array)
     >>> found.sizes["signal"], round(found.offset.item(), 2)
-    (1, 0.12)
+    (1, 0.13)
     """
-    capture = Capture(x)
-    if array is not None:
-        check_sensor_count(capture.samples, check_array(array).sensors)
+    capture = Capture.of(x)
+    if array is not None and check_array(array).sensors != capture.sensors:
+        raise InputError(
+            f"The samples have {capture.sensors} sensors, one to a row, but the array has "
+            f"{array.sensors}."
+        )
     with one_blas_thread:
         frames = Frames(capture)
         parts = followed(frames, [*spectral_peaks(frames), *transients(frames)])
         found = without_spurs(followed(frames, transmissions(parts)))
-        if not np.iscomplexobj(capture.samples):  # Their spectrum is its own mirror image.
+        if not np.iscomplexobj(capture.read(0, 1)):  # Their spectrum is its own mirror image.
             found = [
                 each
                 for each in found

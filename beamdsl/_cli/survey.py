@@ -1,0 +1,171 @@
+"""beamdsl survey: list the signals in a wide capture, and show how to solve each."""
+
+import json
+import math
+import os
+import shlex
+import subprocess
+import sys
+from argparse import ArgumentParser, Namespace
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from beamdsl._cli import flags
+from beamdsl._cli.pictures import is_ours, new_figure, save_picture
+from beamdsl._cli.recording import Recording, described, in_hertz, read_in_pieces, two_columns
+from beamdsl._cli.solve_files import check_outputs, refuse_overwriting
+from beamdsl._cli.solve_model import array_for
+from beamdsl._errors import InputError, warn
+from beamdsl._recordings.bands import survey
+
+_EXAMPLES = """examples:
+  beamdsl survey capture.iqf
+  beamdsl survey capture.cu8 --interleaved 5 --sample-rate 2.4M --uca 0.4 --plot capture.pdf"""
+_WIDTH_DIGITS = 3  # The offset is given to the same place.
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    flags.set_help(parser, _EXAMPLES)
+    flags.add_array_flags(parser)
+    add = parser.add_argument_group("what to write").add_argument
+    add(
+        *("--plot", "-o", "--output"),
+        type=Path,
+        metavar="FILE",
+        help="the spectrogram: .png, .pdf or .svg (default: RECORDING_survey.png, here)",
+    )
+    add("--json", action="store_true", help="print the table as JSON, and nothing else")
+    flags.add_repair_flags(flags.add_reading_flags(parser))
+
+
+def run(arguments: Namespace) -> int:
+    if not arguments.recordings:
+        raise InputError("Name a recording, as in: beamdsl survey capture.iqf")
+    files = _picture(arguments)
+    # What an array's file prints must not get into the JSON.
+    with (
+        redirect_stdout(sys.stderr if arguments.json else sys.stdout),
+        read_in_pieces(arguments) as recording,
+    ):
+        x = recording.x
+        refuse_overwriting(files, x.encoding["files"])
+        array = array_for(arguments, x["sensor"].values.tolist(), x.encoding["absent_channels"])
+        for fault in recording.faults:
+            if fault.kind != "dc_offset":  # The commands remove it where it matters.
+                warn(str(fault))
+        found = survey(recording.capture, array)
+        if files:
+            _draw(recording, found, files["plot"])
+    rows = [
+        {name: float(found[name][number]) for name in map(str, found)}
+        for number in range(found.sizes["signal"])
+    ]
+    for row in rows:
+        row["command"] = _command(arguments, recording, row)
+    saved = {what: str(path) for what, path in files.items()}
+    print((_as_json if arguments.json else _as_text)(arguments, recording, rows, saved))
+    return 0
+
+
+def _picture(arguments: Namespace) -> dict[str, Path]:
+    """The table is worth printing even where the picture that nobody named cannot be saved."""
+    inputs = [*arguments.recordings, arguments.array]
+    if arguments.plot:
+        return check_outputs({"plot": arguments.plot}, inputs)
+    picture = Path(f"{Path(arguments.recordings[0]).stem}_survey.png")
+    try:
+        if not is_ours(picture):
+            raise InputError(f"{picture} is there already, and beamdsl did not draw it.")
+        return check_outputs({"plot": picture}, inputs)
+    except InputError as error:
+        warn(f"{error} No picture is drawn: name one with --plot FILE.png.")
+        return {}
+
+
+def _draw(recording: Recording, found: xr.Dataset, picture: Path) -> None:
+    from beamdsl import plot
+
+    figure = new_figure(figsize=(10, 6))
+    plot.spectrogram(recording.capture, found, figure.add_subplot())
+    save_picture(figure, picture)
+
+
+def _command(arguments: Namespace, recording: Recording, row: dict[str, Any] | None = None) -> str:
+    words = ["beamdsl", "solve", *arguments.recordings, *flags.as_typed(arguments)]
+    whole = recording.capture.sample_rate or 1
+    offset, width = (0, whole) if row is None else (row["offset"], row["width"])
+    if width < whole:
+        places = _WIDTH_DIGITS - 1 - math.floor(math.log10(width))
+        offset = min(max(round(offset, places), -whole / 2), whole / 2) + 0
+        words += ["--band", f"{offset:.12g}", f"{round(width, places):.12g}"]
+    has_dc = any(fault.kind == "dc_offset" for fault in recording.faults)
+    if has_dc and abs(offset) < width and not arguments.remove_dc:
+        words.append("--remove-dc")
+    if recording.capture.sensors == 1:
+        words.append("--taps")
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+
+
+def _as_json(
+    _arguments: Namespace, recording: Recording, rows: list[dict[str, Any]], files: dict[str, str]
+) -> str:
+    capture = recording.capture
+    report = {
+        "beamdsl_format": "survey",
+        "beamdsl_format_version": 1,
+        "source": recording.x.source,
+        "start": int(recording.x["sample"][0]),
+        "count": capture.count,
+        "sample_rate": capture.sample_rate,
+        "frequency": capture.frequency,
+        "signals": rows,
+        "files": files,
+    }
+    return json.dumps(report, indent=2)
+
+
+def _as_text(
+    arguments: Namespace, recording: Recording, rows: list[dict[str, Any]], files: dict[str, str]
+) -> str:
+    blocks = [two_columns(described(recording.x, recording.capture.count))]
+    if rows:
+        commands = (f"  {row['command']}" for row in rows)
+        blocks += [_table(recording, rows), "\n".join(["To recover each, in turn:", *commands])]
+    else:
+        blocks.append(
+            "No signal stands out. One that fills the whole band and is always on would not, so "
+            f"try:\n  {_command(arguments, recording)}"
+        )
+    if files:
+        blocks.append(two_columns([("saved", f"{files['plot']} (spectrogram)")]))
+    return "\n\n".join(blocks)
+
+
+def _table(recording: Recording, rows: list[dict[str, Any]]) -> str:
+    rate, centre = recording.capture.sample_rate, recording.capture.frequency
+    lines = []
+    for number, row in enumerate(rows):
+        offset, width = row["offset"], row["width"]
+        cells = {"signal": str(number)}
+        if rate and centre:
+            cells["frequency"] = in_hertz(centre + offset)
+        cells |= {
+            "offset": in_hertz(offset, 5) if rate else f"{offset:.4f}",
+            "width": in_hertz(width, _WIDTH_DIGITS + 1) if rate else f"{width:.4f}",
+            "SNR": f"{row['snr_db']:.1f} dB",
+            "duty": f"{100 * row['duty']:.3g}%",
+            "dispersion": f"{row['dispersion']:.3f}",
+        }
+        if "azimuth" in row:
+            cells["azimuth"] = f"{row['azimuth']:.1f}°"
+        lines.append(list(cells.values()))
+    lines.insert(0, list(cells))
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    table = ["   ".join(map(str.rjust, line, widths)) for line in lines]
+    notes = ["A dispersion of 0 is a constant modulus, and noise gives 0.27."]
+    if not rate:
+        notes.append("Offsets and widths are in cycles a sample. For Hz, give --sample-rate.")
+    return "\n".join([*table, "", *notes])

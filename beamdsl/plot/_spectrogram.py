@@ -1,0 +1,97 @@
+"""A capture by time and frequency, with the signals that a survey found."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.ticker import EngFormatter
+
+from beamdsl._errors import InputError
+from beamdsl._recordings.capture import Capture
+from beamdsl.plot._series import new_axes
+from beamdsl.plot._time import time_axis
+
+_TOP_DB = 6, 40  # The colours span at least and at most this, from the background up.
+_CONTRAST = 0.7  # Below 1, so that weak signals show beside strong ones.
+
+
+def spectrogram(x: Any, found: xr.Dataset | None = None, ax: Axes | None = None) -> Axes:
+    """Draw a capture's power by time and frequency, with a survey's signals marked.
+
+    The sensors are whitened against the background first, so that a wideband jammer does not
+    hide what comes from other directions. A DC offset is left out.
+
+    Parameters
+    ----------
+    x : array_like or xarray.DataArray, shape (P, N) or (N,)
+        The capture. With ``attrs["sample_rate"]``, the axes are in seconds and Hz.
+    found : xarray.Dataset, optional
+        What ``survey(x)`` returned, or some of its rows. Each band is outlined and numbered.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    InputError
+        If there are too few samples, or ``found`` is not a survey.
+
+    Examples
+    --------
+    >>> packet = bd.GMSK(20, samples_per_symbol=20, offset=0.2, bursts=[(2000, 6000)])
+    >>> x = bd.Scene(bd.ULA(4), packet, [bd.Gaussian(-40, 100)]).simulate(10_000, seed=0)
+    >>> ax = bd.plot.spectrogram(x, bd.survey(x))
+    >>> ax.get_ylabel()
+    'offset from the centre (cycles a sample)'
+    """
+    # It loads SciPy's signal package, which the other plots do without.
+    from beamdsl._recordings.bands.spectrogram import whitened_spectrogram
+
+    if found is not None and not (
+        isinstance(found, xr.Dataset) and {"offset", "width"} <= {*found}
+    ):
+        raise InputError("found must be what survey(x) returns. Name the axes: ax=...")
+    capture = Capture.of(x)
+    power, frequencies, times = whitened_spectrogram(capture)
+    ax, rate = new_axes(ax), capture.sample_rate
+    level = 10 * np.log10(np.maximum(power, 1))
+    image = ax.pcolormesh(
+        time_axis(ax, x, rate, capture.first)(times),
+        frequencies * (rate or 1),
+        level,
+        norm=PowerNorm(_CONTRAST, 0, np.clip(level.max(), *_TOP_DB)),
+        rasterized=True,
+    )
+    whitened = ", whitened across the sensors" if capture.sensors > 1 else ""
+    ax.figure.colorbar(image, ax=ax, label=f"power over the background{whitened} (dB)")
+    ax.set_ylabel("offset from the centre" + ("" if rate else " (cycles a sample)"))
+    if rate:
+        ax.yaxis.set_major_formatter(EngFormatter("Hz"))
+    ax.set_ylim(frequencies[[0, -1]] * (rate or 1))
+    if found is not None:
+        _mark(ax, found if "signal" in found.dims else found.expand_dims("signal"), rate or 1)
+    return ax
+
+
+def _mark(ax: Axes, found: xr.Dataset, span: float) -> None:
+    for number, offset, width in zip(
+        *(found[name].values for name in ("signal", "offset", "width")), strict=True
+    ):
+        for edge in (offset - width / 2, offset + width / 2) if width < span else ():
+            wrapped = (edge + span / 2) % span - span / 2
+            ax.axhline(wrapped, color="white", linewidth=0.7, linestyle=(0, (5, 4)), gid="band")
+        ax.annotate(
+            str(number),
+            (1, offset),
+            (4, 0),
+            xycoords=ax.get_yaxis_transform(),
+            textcoords="offset points",
+            va="center",
+            fontweight="bold",
+            annotation_clip=False,
+        )
