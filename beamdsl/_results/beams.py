@@ -1,4 +1,4 @@
-"""What results hold of a beamformer: its weights, its pattern and where its constraints lie."""
+"""What results hold of a beamformer: its weights, its pattern's azimuths and its marks."""
 
 import reprlib
 from typing import Any
@@ -7,8 +7,6 @@ import numpy as np
 
 from beamdsl._checks import Complex, Real
 from beamdsl._errors import InputError
-from beamdsl._model.beam import gain_db  # noqa: F401
-from beamdsl._program.program import Mark
 
 
 def weights_of(result: Any, sensors: int) -> Complex:
@@ -40,10 +38,6 @@ def azimuth_grid(array: Any, step: float) -> Real:
 
 def mark_columns(result: Any) -> dict[str, list[float]]:
     """The variables along `constraint_index`, each empty if `result` has no constraints."""
-    marks = constraint_marks(result)
+    marks = getattr(result, "marks", ())
     names = ("constraint_from", "constraint_to", "constraint_db")
     return {name: [mark[place] for mark in marks] for place, name in enumerate(names)}
-
-
-def constraint_marks(result: Any) -> list[Mark]:
-    return list(getattr(result, "marks", ()))
