@@ -6,8 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamdsl._checks import Complex, Real
+from beamdsl._runtime.console import printable
 
 
+@printable
 class Multipliers(NamedTuple):
     """The Lagrange multipliers of one constraint's bounds, leaving out those that are zero.
 

@@ -16,6 +16,7 @@ ARRAY = bd.ULA(4)
 X = bd.Scene(ARRAY, bd.QPSK(20), [bd.Gaussian(-45)], noise_power=0.01).simulate(50, seed=0)
 MODEL = bd.trace_norm().subject_to(bd.LookDirection(20))
 OPTIMAL = (mosek.prosta.prim_and_dual_feas, mosek.solsta.optimal)
+w = bd.Weights()
 
 
 def solve(model=MODEL, **options):
@@ -126,3 +127,20 @@ def test_linear_and_cone_programs_are_reported_too(p, least, mosek_standin):
     assert problem.value == pytest.approx(least, rel=1e-7)
     assert distance < 1e-7
     assert iterations > 0
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        bd.minimize(bd.OutputPower()).subject_to(w.response(20).real >= 1 + 0.3 * bd.norm(w)),
+        bd.minimize(bd.norm(w.response([-60, -40, 50]), np.inf) + bd.norm(w, 1)).subject_to(
+            w.response(0) == 1
+        ),
+        bd.trace_norm().subject_to(w.response(20).real >= 1 + 0.1 * bd.norm(w)),
+    ],
+    ids=["robust", "minimax", "lifted"],
+)
+def test_models_written_in_w_agree_with_the_free_solvers(model, mosek_standin):
+    solution = solve(model)
+    assert (solution.status, solution.solver) == ("optimal", "mosek")
+    assert solution.objective == pytest.approx(model.solve(X, ARRAY).objective, rel=2e-6)

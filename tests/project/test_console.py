@@ -1,12 +1,17 @@
 """Everything prints in a legacy encoding, as on Windows when output is redirected."""
 
+import importlib
+import inspect
 import io
+import pkgutil
 import sys
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import beamdsl as bd
 from beamdsl._runtime.console import SPELL_OUT, printable, verbatim
 
 FORMULA = "|wᴴa(20°)|² ≤ λ1·‖xₙ‖"
@@ -51,3 +56,48 @@ def test_text_to_be_stored_keeps_its_symbols():
 def test_any_text_can_be_spelt_out_and_keeps_its_ascii(text, encoding):
     spelt = iter(text.encode(encoding, SPELL_OUT).decode(encoding))
     assert all(letter in spelt for letter in text if letter.isascii())
+
+
+def own_classes():
+    for module in pkgutil.walk_packages(bd.__path__, "beamdsl."):
+        if module.name != "beamdsl.__main__":
+            members = inspect.getmembers(importlib.import_module(module.name), inspect.isclass)
+            yield from (cls for _, cls in members if cls.__module__ == module.name)
+
+
+def test_every_class_that_writes_its_own_text_is_printable():
+    unguarded = [
+        f"{cls.__qualname__}.{name}"
+        for cls in own_classes()
+        for name in ("__str__", "__repr__")
+        if inspect.isfunction(method := vars(cls).get(name))
+        and method.__code__.co_filename == inspect.getfile(cls)
+    ]
+    assert unguarded == []
+
+
+@pytest.fixture(scope="module")
+def things(small_scene):
+    x, array, w = small_scene.simulate(200, seed=0), small_scene.array, bd.Weights()
+    model = bd.trace_norm().subject_to(bd.LookDirection(20), bd.Nulls(-30))
+    sweep = bd.Sweep(small_scene, {"λ = 1": model}, trials=2)
+    results = sweep.run(progress=False)
+    with pytest.raises(bd.InfeasibleError) as refusal:
+        model.subject_to(bd.Nulls(20)).solve(x, array)
+    return [
+        *(model, model.objective, bd.blind(), bd.Array(np.eye(3)), bd.RLSCMA(), bd.Tracker(model)),
+        *(w.response(20), bd.norm(w), bd.norm(w) <= 1, bd.Outside(-10, 10)),
+        *(model.solve(x, array), bd.blind().solve(x), bd.separate(x), bd.diagnose(x + 9)),
+        *(sweep, results, results.sinr_db, bd.summarize(results)),
+        *(refusal.value, bd.BeamWarning("λ1/λ2 is small.")),
+    ]
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_everything_prints(things, encoding):
+    for thing in things:
+        for shown in (thing, [thing]):  # A list shows its repr.
+            lines = printed(encoding, shown).splitlines()
+            assert len(lines) == len(printed("utf-8", shown).splitlines())
+    assert "λ1/λ2" in printed("utf-8", *things)
+    assert "\\u" not in printed(encoding, *things)
