@@ -79,8 +79,7 @@ class _MinimumVariance(Baseline):
         if dead := tuple(np.flatnonzero(are_dead(heard)).tolist()):
             constraints = (*constraints, _DeadSensors(dead))
         program, _ = lower_specs(None, constraints, data, array)
-        has_floor = any(bounds.sense != "upper" for bounds in program.bounds)
-        if not (program.anchored or has_floor or program.beyond_native()):
+        if not (program.excludes_zero() or program.extensions):
             raise InputError(
                 f"{self!r} fixes no gain, so the least output power is at w = 0. "
                 "Add LookDirection(azimuth) to its constraints."

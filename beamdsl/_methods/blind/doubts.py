@@ -8,8 +8,6 @@ from beamdsl._errors import BeamWarning, NoConstantModulus
 from beamdsl._methods.blind.candidate import Candidate
 from beamdsl._methods.blind.direction import likeness
 from beamdsl._methods.blind.envelope import MOST_DISPERSION
-from beamdsl._methods.blind.search import candidates
-from beamdsl._methods.blind.taps import advice
 from beamdsl._methods.blind.waveform import independent_samples
 from beamdsl._program.program import Program
 
@@ -22,9 +20,7 @@ def doubts_about(
     program: Program, array: SensorArray | None, source: Candidate, weights: Complex
 ) -> Iterator[BeamWarning]:
     """`weights` are the source's, within the constraints."""
-    if hint := advice(program, source, candidates):
-        yield hint
-    elif not source.is_constant_modulus:
+    if not source.is_constant_modulus:
         yield no_source(source)
     elif program.is_bounded():
         # Constraints can be met to the letter by weights that nobody wanted.

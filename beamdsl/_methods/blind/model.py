@@ -16,8 +16,9 @@ from beamdsl._methods.blind.direction import likeness
 from beamdsl._methods.blind.doubts import doubts_about
 from beamdsl._methods.blind.extraction import best_refinement
 from beamdsl._methods.blind.long_records import LongRecord, prepared
-from beamdsl._methods.blind.search import search
+from beamdsl._methods.blind.search import candidates, search
 from beamdsl._methods.blind.selection import selected
+from beamdsl._methods.blind.taps import advice
 from beamdsl._methods.blind.whitening import whiten
 from beamdsl._model.export import exported, imported
 from beamdsl._model.lowering import lower
@@ -83,7 +84,14 @@ class BlindModel(Model):
         start = start_from(warm_start, program)
         lowered = time.perf_counter()
         source = chosen_source(program, array, settings, start.factor if start else None)
-        return outcome_for(self, program, array, source, settings, began, lowered, record, start)
+        outcome = outcome_for(self, program, array, source, settings, began, lowered, record, start)
+        if record is not None and not program.taps:
+            program, source = record.stretch(source, outcome.solution.active)
+        if hint := advice(program, source, candidates):
+            # With no source, it comes in place of the first doubt, which says only that.
+            others = outcome.doubts if source.is_constant_modulus else outcome.doubts[1:]
+            return outcome._replace(doubts=(hint, *others))
+        return outcome
 
     def _head(self) -> str:
         return "blind()"

@@ -41,6 +41,8 @@ def selected(
     if array is not None and program.look is not None:
         return _nearest(program, array, array.steering(*program.look), first, later)
     if (target := wanted_signature(program)) is not None:
+        if program.taps:  # What it asks of the tap that it asks most of.
+            target = max(target.reshape(-1, program.taps).T, key=np.linalg.norm)
         return _nearest(program, None, target, first, later)
     if excess(program, first.weights) == 1:
         return first
@@ -77,8 +79,7 @@ def _nearest(
     """The source whose signature, or with an array whose direction, is nearest the target's."""
 
     def paths(sources: list[Candidate]) -> tuple[Complex, Complex]:
-        outputs = np.array([source.gated() for source in sources])
-        return (program.samples, outputs) if array is None else strongest_paths(program, outputs)
+        return strongest_paths(program, np.array([source.gated() for source in sources]))
 
     samples, outputs = paths([first])
     own = likeness(samples @ outputs[0].conj(), target)

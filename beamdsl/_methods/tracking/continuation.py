@@ -9,6 +9,7 @@ from beamdsl._errors import InputError
 from beamdsl._methods.blind.candidate import Candidate, always_on
 from beamdsl._methods.blind.extraction import convex_step, refined, widened
 from beamdsl._methods.blind.steadiness import steadiness
+from beamdsl._methods.blind.taps import rebuilt_in_place
 from beamdsl._methods.blind.whitening import whiten, whiten_with
 from beamdsl._methods.tracking.lock import Lock
 from beamdsl._program.program import Program, squared_norms
@@ -29,6 +30,7 @@ class Continuation:
         self._levels: Real | None = None
         self._size = self._blocks_left = 0
         self._dispersion = math.inf
+        self._has_symbols = False  # Which, given taps, the envelope alone does not pin down.
 
     def next(self, program: Program, lock: Lock, factor: Complex) -> tuple[Candidate, bool]:
         """The beam that the lock's weights lead to; and whether it is plainly on all the time.
@@ -55,11 +57,16 @@ class Continuation:
         size = optimum.coordinates.size
         answer = convex_step(white, size, self._settings, factor)
         candidate = always_on(samples, white, optimum, answer, white)
+        self._blocks_left = _REVIEW_INTERVAL if is_review else self._blocks_left - 1
+        if (program.taps or 1) > 1 and (is_review or self._has_symbols):
+            rebuilt = rebuilt_in_place(program, candidate, lock.weights.conj().dot(samples))
+            self._has_symbols = rebuilt is not None
+            if rebuilt is not None:
+                return rebuilt, True
         is_plain = not (is_review or is_rougher) and (
             abs(np.vdot(optimum.coordinates, old[:size])) > _UNCHANGED * math.sqrt(power)
         )
         is_plain = is_plain or steadiness(white, squared_norms(white.samples), candidate)[0]
         if is_plain:
             self._dispersion = optimum.dispersion
-        self._blocks_left = _REVIEW_INTERVAL if is_review else self._blocks_left - 1
         return candidate, is_plain

@@ -14,10 +14,11 @@ from beamdsl._arrays import SensorArray
 from beamdsl._checks import Complex
 from beamdsl._errors import InputError
 from beamdsl._methods.blind.candidate import Candidate
-from beamdsl._methods.blind.gate import Gate, packets, runs
+from beamdsl._methods.blind.gate import Gate, Runs, packets, runs
 from beamdsl._methods.blind.long_records.excerpt import excerpt, excerpt_length
 from beamdsl._methods.blind.long_records.record import Record
 from beamdsl._methods.blind.long_records.refit import measured, refitted, whole_gate
+from beamdsl._methods.blind.taps import rebuilt_in_place
 from beamdsl._methods.blind.whitening import whiten
 from beamdsl._model.lowering import lower, lower_specs
 from beamdsl._model.model import Model
@@ -67,9 +68,29 @@ class LongRecord:
         samples[:, : copies * rows] = np.tile(self._record.root * math.sqrt(count / copies), copies)
         return samples
 
+    def stretch(self, source: Candidate, active: Runs | None) -> tuple[Program, Candidate]:
+        """Consecutive samples from where the source is on for longest, and the source in them."""
+        start = 0 if active is None else active[np.diff(active).argmax(), 0]
+        length = excerpt_length(self._record.rows)
+        first = min(start, self.count - length)
+        samples = np.empty((self._record.rows, length), complex)
+        self._record.read(first, samples)
+        gate = np.zeros(length, bool)
+        for start, stop in [(0, length)] if active is None else np.maximum(active - first, 0):
+            gate[start:stop] = True
+        output = source.weights.conj() @ samples
+        part = source._replace(output=output, active=runs(gate), gate=None if gate.all() else gate)
+        return self.program._replace(samples=samples), part
+
     def carried_over(self, source: Candidate) -> tuple[Candidate, Gate | None]:
         """A source of the excerpt, with weights for the whole record; and when it is on there."""
         gate = whole_gate(self._record, source)
+        if self._record.taps > 1 and source.is_constant_modulus:
+            # The seams between the excerpt's runs hide a carrier and a symbol clock.
+            program, part = self.stretch(source, None if gate is None else runs(gate))
+            if found := rebuilt_in_place(program, part, part.output):
+                output = found.weights.conj() @ self.program.samples * (source.output != 0)
+                return source._replace(weights=found.weights, output=output), gate
         # The excerpt holds more than their share of the bursts, and so gives deeper nulls on them.
         if gate is None and source.stands_out and not source.nulls_bursts:
             weights = refitted(self._record, whiten(self.stand_in, self.program.basis), source)

@@ -52,6 +52,33 @@ def equalised(program: Program, seed: Candidate, may_stay: bool = True) -> Candi
         fits = _at_each_delay(fitter, better.target, fit.profile, reach)
         fit, verdict = _preferred(program, fitter, fits), Verdict(True, True)
         error = fit.error
+    return _candidate(program, seed, fitter, fit, verdict, error)
+
+
+def rebuilt_in_place(program: Program, source: Candidate, like: Complex) -> Candidate | None:
+    """If the source is BPSK or has shaped pulses: fitted to its symbols, at the delay of `like`.
+
+    This mends weights that were refined by their envelope alone.
+    """
+    reach = (program.taps or 1) + LATEST_ECHO
+    fitter, fit = _first_fit(program, source, reach)
+    better = rebuilt(fitter, fit, reach) if _verdict(fitter, fit).stands_out else None
+    if better is None:
+        return None
+    delay = reach - int(np.abs(copies(better.target, reach) @ like.conj()).argmax())
+    fit = fitter.towards(delayed(better.target, delay), _moved(fit.profile, delay))
+    return _candidate(program, source, fitter, fit, Verdict(True, True), fit.error)
+
+
+def _candidate(
+    program: Program,
+    seed: Candidate,
+    fitter: Fitter,
+    fit: Fit,
+    verdict: Verdict,
+    error: float | None,
+) -> Candidate:
+    """`error` is the output's share of noise and echoes, if the envelope does not tell it."""
     weights = fitter.weights(fit)
     output, on = weights.conj() @ program.samples, (fit.profile > 0) & program.samples.any(axis=0)
     scale = np.mean(np.abs(output[on]) ** 2) ** -0.5

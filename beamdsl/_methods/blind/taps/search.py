@@ -1,12 +1,13 @@
 """Find sources with few taps, where that is quick and sure, and then fit all the taps to each."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
 from beamdsl._checks import Complex
 from beamdsl._errors import InputError
-from beamdsl._methods.blind.candidate import Candidate
+from beamdsl._methods.blind.candidate import Candidate, always_on
+from beamdsl._methods.blind.extraction import extract
 from beamdsl._methods.blind.glitches import without_glitches
 from beamdsl._methods.blind.taps.equalising import LATEST_ECHO, equalised
 from beamdsl._methods.blind.taps.fitting import SAME_SOURCE, copies, correlation, delayed
@@ -40,20 +41,12 @@ def tapped_candidates(
     known: list[Candidate] = []
     rejected: list[Candidate] = []
 
-    def new_sources(width: int) -> Iterator[Candidate]:
-        selection = middle_taps(len(samples), taps, width)
-        allowed = _within(program.basis, selection)
-        if allowed is not None and not allowed.size:
-            return
-        rest = _without(selection.T @ samples, known, reach)
-        is_whole = not known
-        if not rest.any():
-            return
-        first = None if start is None or known else selection.T @ start
-        for seed in search(rest, allowed, settings, first if np.any(first) else None):
+    def new_sources(
+        seeds: Iterable[Candidate], selection: Complex, may_stay: bool
+    ) -> Iterator[Candidate]:
+        for seed in seeds:
             if not _is_among(seed, known, reach):
-                # Weights for what was left of the samples are no answer for the samples.
-                found = equalised(program, embedded(seed, selection), may_stay=is_whole)
+                found = equalised(program, embedded(seed, selection), may_stay)
                 if not _is_among(found, known, reach):
                     (known if found.stands_out else rejected).append(found)
                     if found.stands_out:
@@ -61,13 +54,28 @@ def tapped_candidates(
             if not seed.stands_out:
                 return
 
-    for width in sorted({1, min(_FEW_TAPS, taps), taps}):
-        if width > _FEW_TAPS and (not thorough or any(each.is_constant_modulus for each in known)):
+    few = min(_FEW_TAPS, taps)
+    for width in sorted({1, few, taps if thorough else few}):
+        selection = middle_taps(len(samples), taps, width)
+        allowed = _within(program.basis, selection)
+        if allowed is None or allowed.size:
+            factor = None if start is None else selection.T @ start
+            seeds = search(
+                selection.T @ samples, allowed, settings, factor if np.any(factor) else None
+            )
+            yield from new_sources(seeds, selection, True)
+        if any(source.is_constant_modulus for source in known):
             break
-        count = -1
-        while count < len(known) < len(samples):
-            count = len(known)
-            yield from new_sources(width)
+    # The echoes of the known sources may have filled every dimension, and hidden another.
+    selection = middle_taps(len(samples), taps, few)
+    allowed, count = _within(program.basis, selection), 0
+    while count < len(known) < len(samples) and (allowed is None or allowed.size):
+        count, rest = len(known), _without(selection.T @ samples, known, reach)
+        if (white := whiten(rest, allowed)).signals:
+            answer, optimum = extract(white, settings, floor_seen=True)
+            yield from new_sources(
+                [always_on(rest, white, optimum, answer, white)], selection, False
+            )
     if not known and not rejected:
         raise InputError("The constraints null all of the samples. Remove one of them.")
     yield from sorted(rejected, key=lambda candidate: candidate.dispersion)
@@ -118,8 +126,6 @@ def _is_among(candidate: Candidate, known: list[Candidate], reach: int) -> bool:
 
 def _without(samples: Complex, known: list[Candidate], reach: int) -> Complex:
     """What is left of the samples once every delay of the known sources is taken out."""
-    if not known:
-        return samples
     heard = np.vstack([copies(source.gated(), reach) for source in known])
     powers, axes = spectrum(heard, trusted=0)
     live = powers > ROUNDING * powers[0]
