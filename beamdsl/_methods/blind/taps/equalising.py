@@ -14,7 +14,6 @@ from beamdsl._methods.blind.taps.fitting import (
     Fitter,
     copies,
     correlation,
-    delayed,
     fitter_for,
     phases,
     widened,
@@ -25,7 +24,6 @@ from beamdsl._program.program import Program, squared_norms
 
 LATEST_ECHO = 8  # Samples. Delays are tried this far beyond the taps, either way.
 _FIRST_STEPS, _TRIAL_STEPS, _LAST_STEPS = 60, 6, 100  # Of least-squares CMA.
-_DELAYS_TRIED = 6
 _MOST_MOVES = 3
 _WORTH_ANOTHER_MOVE = 0.98  # The error fell by 0.1 dB.
 _LONGEST_FADE = 200  # Samples: 25 like bits in a row, at 8 samples each.
@@ -49,7 +47,7 @@ def equalised(program: Program, seed: Candidate, may_stay: bool = True) -> Candi
     if may_stay and seed.is_constant_modulus and not _is_better(fitter, fit, seed):
         return seed
     if verdict.stands_out and (better := rebuilt(fitter, fit, reach)):
-        fits = _at_each_delay(fitter, better.target, fit.profile, reach)
+        fits = fitter.at_each_delay(better.target, fit.profile, reach)
         fit, verdict = _preferred(program, fitter, fits), Verdict(True, True)
         error = fit.error
     return _candidate(program, seed, fitter, fit, verdict, error)
@@ -58,7 +56,8 @@ def equalised(program: Program, seed: Candidate, may_stay: bool = True) -> Candi
 def rebuilt_in_place(program: Program, source: Candidate, like: Complex) -> Candidate | None:
     """If the source is BPSK or has shaped pulses: fitted to its symbols, at the delay of `like`.
 
-    This mends weights that were refined by their envelope alone.
+    This mends weights that were refined by their envelope alone. They move to another delay only
+    if that is far better.
     """
     reach = (program.taps or 1) + LATEST_ECHO
     fitter, fit = _first_fit(program, source, reach)
@@ -66,7 +65,9 @@ def rebuilt_in_place(program: Program, source: Candidate, like: Complex) -> Cand
     if better is None:
         return None
     delay = reach - int(np.abs(copies(better.target, reach) @ like.conj()).argmax())
-    fit = fitter.towards(delayed(better.target, delay), _moved(fit.profile, delay))
+    same = fitter.at_delay(better.target, fit.profile, delay)
+    best = _preferred(program, fitter, fitter.at_each_delay(better.target, fit.profile, reach))
+    fit = same if same.error <= _AS_GOOD * best.error else best
     return _candidate(program, source, fitter, fit, Verdict(True, True), fit.error)
 
 
@@ -185,27 +186,13 @@ def _at_best_delay(program: Program, fitter: Fitter, fit: Fit, reach: int) -> Fi
     """Every delay of the source is a local optimum, and they differ by several dB."""
     for _ in range(_MOST_MOVES):
         target = phases(fitter.output(fit)) * fit.profile
-        fits = _at_each_delay(fitter, target, fit.profile, reach)
+        fits = fitter.at_each_delay(target, fit.profile, reach)
         best = _preferred(program, fitter, [fitter.refined(each, _TRIAL_STEPS) for each in fits])
         has_moved = abs(np.vdot(best.coordinates, fit.coordinates)) ** 2 < 1 - fit.error
         earlier, fit = fit, fitter.refined(best, _LAST_STEPS)
         if not has_moved or fit.error > _WORTH_ANOTHER_MOVE * earlier.error:
             break
     return fit
-
-
-def _at_each_delay(fitter: Fitter, target: Complex, profile: Real, reach: int) -> list[Fit]:
-    """The fits to the delays of `target` that the taps can best make."""
-    heard = np.linalg.norm(fitter.white.samples @ copies(target, reach).conj().T, axis=0)
-    return [
-        fitter.towards(delayed(target, delay), _moved(profile, delay))
-        for delay in (reach - np.argsort(-heard)[:_DELAYS_TRIED]).tolist()
-    ]
-
-
-def _moved(profile: Real, delay: int) -> Real:
-    """A source that is on at an end of the record was on beyond it."""
-    return profile[np.clip(np.arange(profile.size) - delay, 0, profile.size - 1)]
 
 
 def _preferred(program: Program, fitter: Fitter, fits: list[Fit]) -> Fit:

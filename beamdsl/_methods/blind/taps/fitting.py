@@ -11,6 +11,7 @@ from beamdsl._methods.blind.whitening import Whitened, whiten
 
 _SHIFT = 0.45  # See `least_squares_cma`.
 _PRECISION = 1e-4  # Of the output's amplitude. What is left then is 80 dB down.
+_DELAYS_TRIED = 6
 _EXACT = 1e-14
 _MOST_TRIMMED = 0.06  # Of a short burst or record, at each end.
 MOST_ERROR = 0.2  # Beyond this, too many symbols are read wrongly to rebuild a waveform.
@@ -83,6 +84,17 @@ class Fitter(NamedTuple):
         length = math.sqrt(np.vdot(coordinates, coordinates).real)
         explained = length**2 / (target.size * np.vdot(target, target).real) if length else 0
         return Fit(coordinates / (length or 1), max(1 - explained, _EXACT), profile)
+
+    def at_delay(self, target: Complex, profile: Real, delay: int) -> Fit:
+        # A source that is on at an end of the record was on beyond it.
+        moved = profile[np.clip(np.arange(profile.size) - delay, 0, profile.size - 1)]
+        return self.towards(delayed(target, delay), moved)
+
+    def at_each_delay(self, target: Complex, profile: Real, reach: int) -> list[Fit]:
+        """The fits to the few delays of `target` that the taps can best make."""
+        heard = np.linalg.norm(self.white.samples @ copies(target, reach).conj().T, axis=0)
+        delays = reach - np.argsort(-heard)[:_DELAYS_TRIED]
+        return [self.at_delay(target, profile, delay) for delay in delays.tolist()]
 
     def refined(self, fit: Fit, steps: int) -> Fit:
         """By least-squares CMA. The error is then of the envelope alone, so half of the whole."""

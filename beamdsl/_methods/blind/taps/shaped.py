@@ -27,11 +27,21 @@ def as_shaped(fitter: Fitter, fit: Fit, carrier: Complex, is_real: bool) -> Rebu
     """If the output's power ripples at a symbol rate. `carrier` is rough, unless `is_real`."""
     if fit.error < LEAST_RIPPLE:
         return None
-    on, decide = fit.profile * fitter.scale > 0, signs if is_real else phases
     timing = _symbol_timing(fitter.output(fit) * carrier.conj(), fit.profile)
     if timing is None:
         return None
     first, period = timing
+    found = _at_instants(fitter, fit, carrier, is_real, first, period)
+    if found.fit.error > fit.error / 2:  # Smoothing can go so far as to turn the ripple over.
+        other = _at_instants(fitter, fit, carrier, is_real, first + period / 2, period)
+        found = min(found, other, key=lambda each: each.fit.error)
+    return found
+
+
+def _at_instants(
+    fitter: Fitter, fit: Fit, carrier: Complex, is_real: bool, first: float, period: float
+) -> Rebuilt:
+    on, decide = fit.profile * fitter.scale > 0, signs if is_real else phases
     instants = np.arange(first - _PULSE_REACH * period, on.size + _PULSE_REACH * period, period)
     nearby = np.interp(instants, np.arange(on.size), fit.profile)
 
@@ -57,7 +67,7 @@ def as_shaped(fitter: Fitter, fit: Fit, carrier: Complex, is_real: bool) -> Rebu
 
     best, symbols = attempt(centred(), _USUAL_ROLLOFF, fit, _STEPS)
     if best.fit.error > MOST_ERROR:
-        return None
+        return best
     if is_real:
         carrier = tracked(carrier, fitter.output(best.fit))
     else:

@@ -37,7 +37,11 @@ def rebuilt(fitter: Fitter, fit: Fit, reach: int) -> Rebuilt | None:
         best = None
     real = _as_real(fitter, fit, centre, reach)
     to_beat = min(_MIXING_GAIN * to_beat, to_beat + _UNLIKE_BPSK, MOST_ERROR)
-    return real if real and real.fit.error < to_beat else best
+    if real is None or real.fit.error > MOST_ERROR:
+        return best
+    # The copy that was singled out may be at a poor delay.
+    fits = fitter.at_each_delay(real.target, fit.profile, reach)
+    return real if min(each.error for each in fits) < to_beat else best
 
 
 def _as_real(fitter: Fitter, fit: Fit, centre: float, reach: int) -> Rebuilt | None:
