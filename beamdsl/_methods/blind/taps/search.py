@@ -19,6 +19,8 @@ from beamdsl._solvers.choice import Settings
 Search = Callable[[Complex, Complex | None, Settings, Complex | None], Iterator[Candidate]]
 
 _FEW_TAPS = 3  # One each side of the middle, which brings out a source that skew hides.
+_SURE_LENGTH = 128  # Samples in a source's bursts, all told.
+_QUIET = 0.05  # Of the power in the bursts. Those of chance leave several times as much between.
 _WITHIN = 1e-9  # The part of a unit vector that may lie outside the weights that are allowed.
 _SIGNIFICANT = 9  # A correlation three standard deviations above chance.
 
@@ -48,8 +50,9 @@ def tapped_candidates(
             if not _is_among(seed, known, reach):
                 found = equalised(program, embedded(seed, selection), may_stay)
                 if not _is_among(found, known, reach):
-                    (known if found.stands_out else rejected).append(found)
-                    if found.stands_out:
+                    is_source = found.stands_out and not _may_be_chance(found)
+                    (known if is_source else rejected).append(found)
+                    if is_source:
                         yield found
             if not seed.stands_out:
                 return
@@ -78,7 +81,10 @@ def tapped_candidates(
             )
     if not known and not rejected:
         raise InputError("The constraints null all of the samples. Remove one of them.")
-    yield from sorted(rejected, key=lambda candidate: candidate.dispersion)
+    for candidate in sorted(rejected, key=lambda each: each.dispersion):
+        yield (
+            candidate._replace(is_constant_modulus=False, stands_out=False) if known else candidate
+        )
 
 
 def _without_glitches(samples: Complex, taps: int) -> Complex:
@@ -117,6 +123,13 @@ def embedded(seed: Candidate, selection: Complex) -> Candidate:
     )
     answer = seed.answer._replace(factor=selection @ seed.answer.factor)
     return seed._replace(convex=convex, answer=answer, weights=selection @ seed.weights)
+
+
+def _may_be_chance(found: Candidate) -> bool:
+    """So many weights can make a few steady bursts of noise, but leave noise between them."""
+    if found.gate is None or np.count_nonzero(found.gate) >= _SURE_LENGTH:
+        return False
+    return bool(np.mean(np.abs(found.output[~found.gate]) ** 2) > _QUIET)
 
 
 def _is_among(candidate: Candidate, known: list[Candidate], reach: int) -> bool:

@@ -31,27 +31,17 @@ def as_shaped(fitter: Fitter, fit: Fit, carrier: Complex, is_real: bool) -> Rebu
     if timing is None:
         return None
     first, period = timing
-    found = _at_instants(fitter, fit, carrier, is_real, first, period)
-    if found.fit.error > fit.error / 2:  # Smoothing can go so far as to turn the ripple over.
-        other = _at_instants(fitter, fit, carrier, is_real, first + period / 2, period)
-        found = min(found, other, key=lambda each: each.fit.error)
-    return found
-
-
-def _at_instants(
-    fitter: Fitter, fit: Fit, carrier: Complex, is_real: bool, first: float, period: float
-) -> Rebuilt:
     on, decide = fit.profile * fitter.scale > 0, signs if is_real else phases
     instants = np.arange(first - _PULSE_REACH * period, on.size + _PULSE_REACH * period, period)
     nearby = np.interp(instants, np.arange(on.size), fit.profile)
 
-    def centred() -> Complex:
-        return np.ascontiguousarray((fitter.white.samples * (on * carrier.conj())).T)
+    def centred(carrier: Complex) -> tuple[Complex, Complex]:
+        return carrier, np.ascontiguousarray((fitter.white.samples * (on * carrier.conj())).T)
 
     def attempt(
-        samples: Complex, rolloff: float, start: Fit, steps: int
+        tuned: tuple[Complex, Complex], rolloff: float, start: Fit, steps: int
     ) -> tuple[Rebuilt, Complex]:
-        pulses = _pulses(instants, period, rolloff, on.size)
+        (carrier, samples), pulses = tuned, _pulses(instants, period, rolloff, on.size)
         matched, energies = pulses @ samples, pulses.power(2) @ on
         whole = energies > _WHOLE * energies.max()
         gram = matched[whole].T @ matched[whole].conj()
@@ -65,25 +55,28 @@ def _at_instants(
         target = carrier * (fit.profile > 0) * ((decide(pulses @ everything) * nearby) @ pulses)
         return Rebuilt(target, fitter.towards(target, fit.profile)), symbols
 
-    best, symbols = attempt(centred(), _USUAL_ROLLOFF, fit, _STEPS)
-    if best.fit.error > MOST_ERROR:
-        return best
+    rough, symbols = attempt(centred(carrier), _USUAL_ROLLOFF, fit, _STEPS)
+    if rough.fit.error > MOST_ERROR:
+        return None
     if is_real:
-        carrier = tracked(carrier, fitter.output(best.fit))
-    else:
-        carrier = carrier * carrier_at(_turning(phases(symbols)) / period, on.size)
-    samples = centred()
-    found = [attempt(samples, rolloff, best.fit, _STEPS // 2)[0] for rolloff in _ROLLOFFS]
+        tunings = [centred(tracked(carrier, fitter.output(rough.fit)))]
+    else:  # Echoes tilt the spectrum, so its centre gave only a rough carrier.
+        rates = _turning_rates(phases(symbols))
+        tunings = [centred(carrier * carrier_at(rate / period, on.size)) for rate in rates]
+    tries = [attempt(tuned, _USUAL_ROLLOFF, rough.fit, _STEPS)[0].fit for tuned in tunings]
+    best = int(np.argmin([each.error for each in tries]))
+    found = [attempt(tunings[best], each, tries[best], _STEPS // 2)[0] for each in _ROLLOFFS]
     least = min(each.fit.error for each in found)
     return next(each for each in found if each.fit.error <= _NARROWING_GAIN * least)
 
 
-def _turning(symbols: Complex) -> float:
-    """In cycles a symbol. Echoes tilt the spectrum, so its centre gave only a rough carrier."""
+def _turning_rates(symbols: Complex) -> list[float]:
+    """In cycles a symbol: the two least that the symbols' phases allow."""
     for order in (4, 8):
         if (line := strongest_line(symbols**order)).is_significant:
-            return line.frequency / order
-    return 0.0
+            alias = line.frequency - math.copysign(1, line.frequency)
+            return [line.frequency / order, alias / order]
+    return [0.0]
 
 
 def _symbol_timing(output: Complex, profile: Real) -> tuple[float, float] | None:
