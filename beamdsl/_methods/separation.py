@@ -146,7 +146,7 @@ def separate(
     settings = checked_settings(solver, tolerance, None)
     with one_blas_thread:
         began = time.perf_counter()
-        model = with_counted_taps(model, x, array)
+        model = with_counted_taps(model, x)
         program, record = prepared(model, x, array)
         lowered = time.perf_counter()
         if program.anchored:

@@ -254,7 +254,7 @@ class Model(Value):
         (8, 8)
         """
         data = given_data(x, covariance, array)
-        program = lower(with_counted_taps(self, data, array), _checked(data, array), array)
+        program = lower(with_counted_taps(self, data), _checked(data, array), array)
         return exported(self, program, array, relaxation_of(program))
 
     def from_picos(self, problem: Any, *, tolerance: float = 1e-6) -> Solution:
@@ -366,10 +366,10 @@ def solve_model(
     warm_start: Solution | None = None,
 ) -> Outcome:
     """`Model.solve`, with its warnings as values."""
-    return with_counted_taps(model, x, array)._solve(x, array, settings, warm_start)
+    return with_counted_taps(model, x)._solve(x, array, settings, warm_start)
 
 
-def with_counted_taps(model: AnyModel, x: Any, array: SensorArray | None) -> AnyModel:
+def with_counted_taps(model: AnyModel, x: Any) -> AnyModel:
     """The model with the count of taps that it chooses for these samples, if it has a choice."""
     return model.with_taps(tap_count(x)) if model.taps == "auto" else model
 

@@ -49,7 +49,7 @@ class BlindModel(Model):
     ) -> Any:
         """The convex step as a `picos.Problem`; see `Model.to_picos`."""
         samples = as_samples(given_data(x, covariance, array), array)
-        program = lower(with_counted_taps(self, samples, array), samples, array)
+        program = lower(with_counted_taps(self, samples), samples, array)
         return exported(self, program, array, chosen_source(program, array, Settings()).convex)
 
     def from_picos(self, problem: Any, *, tolerance: float = 1e-6) -> Solution:
