@@ -117,6 +117,7 @@ class ULA(_GeometricArray):
 
     @cached_property
     def coordinates(self) -> Real:
+        """Each sensor's (x, y, z) in wavelengths, shape (P, 3), along the x axis."""
         return _points(self.spacing * np.arange(self.sensors))
 
 
@@ -155,6 +156,7 @@ class UCA(_GeometricArray):
 
     @cached_property
     def coordinates(self) -> Real:
+        """Each sensor's (x, y, z) in wavelengths, shape (P, 3), on the circle."""
         angles = 2 * np.pi * np.arange(self.sensors) / self.sensors
         return _points(self.radius * np.sin(angles), self.radius * np.cos(angles))
 
@@ -203,6 +205,7 @@ class URA(_GeometricArray):
 
     @cached_property
     def coordinates(self) -> Real:
+        """Each sensor's (x, y, z) in wavelengths, shape (P, 3), row by row."""
         row, column = np.divmod(np.arange(self.sensors), self.columns)
         return _points(self.spacing * column, z=self.spacing * row)
 
@@ -263,6 +266,7 @@ class Array(_GeometricArray):
 
     @cached_property
     def coordinates(self) -> Real:
+        """Each sensor's (x, y, z) in wavelengths, shape (P, 3), in the order of `positions`."""
         per_unit = 1.0 if self.frequency is None else self.frequency / _SPEED_OF_LIGHT
         return _points(*(per_unit * self.positions.reshape(self.sensors, -1).T))
 

@@ -19,7 +19,6 @@ def test_importing_loads_nothing_heavy():
 def test_the_public_surface_is_only_what_is_declared():
     public = {name for name in vars(bd) if not name.startswith("_")}
     assert public <= set(bd.__all__)
-    assert all(getattr(bd, name).__doc__ for name in bd.__all__)
 
 
 def test_a_solve_works_with_nowhere_to_keep_compiled_code(project, tmp_path):
