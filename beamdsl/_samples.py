@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from beamdsl._arrays import SensorArray, check_array
 from beamdsl._checks import MAX_SENSORS, Complex, complex_array, numeric_array
 from beamdsl._errors import InputError, warn
+from beamdsl._runtime.lapack import squared_length
 
 # Fourth powers of the samples must stay within double precision.
 _POWER_RANGE = 1e-120, 1e120
@@ -131,7 +132,7 @@ def as_samples(x: Any, array: SensorArray | None = None) -> Complex:
     samples = np.ascontiguousarray(checked_matrix(x, array), dtype=np.complex128)
     if not samples.flags.aligned:
         samples = samples.copy()
-    check_power(np.vdot(samples, samples).real / samples.size, samples)
+    check_power(squared_length(samples) / samples.size, samples)
     return samples
 
 

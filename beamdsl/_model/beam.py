@@ -11,6 +11,7 @@ from beamdsl._checks import Complex, Real
 from beamdsl._errors import InputError
 from beamdsl._program.program import Mark
 from beamdsl._runtime.console import printable
+from beamdsl._runtime.lapack import sum_of_positives
 from beamdsl._samples import check_finite, check_sensor_count, sample_matrix
 
 _PATTERN_FLOOR = 1e-40  # Far below rounding error. It keeps an exact null's logarithm finite.
@@ -20,11 +21,11 @@ GAUSSIAN_DISPERSION = 4 / np.pi - 1
 def dispersion_of(output: Complex) -> float:
     """var|y| / mean|y|²: 0 for a constant modulus, 0.27 for Gaussian noise."""
     envelope = np.abs(output)
-    total = float(np.add.reduce(envelope))
+    total = sum_of_positives(envelope)
     if not total:
         return float("inf")
     envelope -= total / envelope.size
-    return float(envelope.size * envelope.dot(envelope) / total**2)
+    return envelope.size * float(envelope.dot(envelope)) / total**2
 
 
 def output_of(weights: Complex, samples: NDArray[Any]) -> Complex:

@@ -6,6 +6,7 @@ import numpy as np
 
 from beamdsl._checks import Complex
 from beamdsl._program.program import Program
+from beamdsl._runtime.lapack import squared_length
 
 _HEARD = 0.1  # Of the best sensor's amplitude. A weaker sensor's phase is mostly noise.
 
@@ -14,8 +15,10 @@ def phase_convention(program: Program, output: Complex) -> complex:
     """The factor that puts the weights' output in phase with the first sensor to hear it."""
     heard = program.samples.dot(output.conj()).tolist()
     least = _HEARD * max(map(abs, heard))
-    first = next(value for value in heard if abs(value) >= least)
-    return first.conjugate() / abs(first) if least else 1.0
+    for value in heard:
+        if abs(value) >= least > 0:
+            return value.conjugate() / abs(value)
+    return 1.0
 
 
 def normalised(program: Program, weights: Complex) -> tuple[Complex, Complex]:
@@ -29,7 +32,7 @@ def normalised(program: Program, weights: Complex) -> tuple[Complex, Complex]:
         return weights, output
     factor = phase_convention(program, output)
     if program.misfit.target and not (program.is_bounded() or program.terms):
-        weighted = output if program.sample_weights is None else program.sample_weights * output
-        if power := np.vdot(output, weighted).real:
+        shares = program.sample_weights
+        if power := squared_length(output if shares is None else np.sqrt(shares) * output):
             factor *= math.sqrt(program.misfit.target * output.size / power)
     return weights * factor, output * factor.conjugate()

@@ -42,7 +42,7 @@ def refuse_zero(program: Program, objective: float, answer: Answer) -> None:
         margin = _NO_BETTER if at_zero else 0
     no_better = objective >= at_zero - margin * abs(at_zero)
     proven = no_better and answer.status == "optimal" and not program.extensions
-    if np.count_nonzero(answer.factor) and not proven:
+    if not proven and (not no_better or answer.factor.any()):
         return
     if not level:
         raise InputError(

@@ -1,5 +1,8 @@
 """From W to one weight vector that does what was declared."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from beamdsl._checks import Complex
@@ -7,7 +10,6 @@ from beamdsl._model.check import unmet
 from beamdsl._model.relaxation import reported
 from beamdsl._model.scaling import phase_convention
 from beamdsl._program.program import Answer, Program
-from beamdsl._runtime.lapack import lapack
 from beamdsl._solvers.choice import Settings
 
 _LEAST_GAIN = 0.5  # With less, the leading eigenvector would have to be more than doubled.
@@ -16,11 +18,19 @@ _PAPERS_ALLOWANCE = 10 ** (0.5 / 10) - 1
 _REAL = 1e-9  # The share of their power that solvers leave in real weights' imaginary part.
 
 
+@functools.cache
+def _leading_mixture() -> Callable[[Complex], Complex]:
+    """Imported once it is needed, since it loads Numba."""
+    from beamdsl._program.leading import leading_mixture
+
+    return leading_mixture
+
+
 def rank_one(program: Program, factor: Complex) -> Complex:
     """Weights in the range of W = factor·factorᴴ, which meet any gains (else scaled by √λ1)."""
     if program.is_cone_program():
         return factor[:, 0]
-    leading = lapack().zheev(factor.conj().T.dot(factor))[1][:, -1]
+    leading = _leading_mixture()(np.ascontiguousarray(factor, complex))
     if program.anchored:
         gains = program.gain(factor)
         # W·c keeps every upper bound, as wwᴴ ⪯ W, and is the optimum of a program that is convex.

@@ -41,6 +41,8 @@ def also_imposing(bounds: Bounds, indices: NDArray[np.intp]) -> Bounds:
 def peaks(misses: Real) -> NDArray[np.intp]:
     """The places of the local maxima that matter, among misses given as ratios of powers."""
     is_peak = misses >= _ALLOWED_PEAK
+    if not np.count_nonzero(is_peak):
+        return is_peak.nonzero()[0]
     is_peak[1:] &= misses[1:] >= misses[:-1]
     is_peak[:-1] &= misses[:-1] >= misses[1:]
     return is_peak.nonzero()[0]

@@ -1,5 +1,7 @@
 """A basis in which the program is well scaled, whatever the data's units and dynamic range."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,9 +9,15 @@ import numpy as np
 from beamdsl._checks import Complex
 from beamdsl._program.covariance import ROUNDING, covariance, covariance_root
 from beamdsl._program.program import Program, squared_norms
-from beamdsl._runtime.lapack import blas, lapack
+from beamdsl._runtime.lapack import squared_length
 
+# Up to here, forming the metric leaves four digits in its weakest direction.
 _WORST_CONDITION = 1e12
+# The basis is made again, at most so often, while the anchor's output power is this many times
+# more or less than was guessed. An anchor that is nulled to rounding error says nothing.
+_MOST_GUESSES, _CLOSE_GUESS, _NULLED = 3, 20.0, 1e-20
+# A direction that gets less of the penalty's amplitude than this adds nothing to its square.
+_UNPENALISED = 1e-8
 
 
 class Conditioned(NamedTuple):
@@ -28,60 +36,50 @@ def condition(program: Program, penalty: Complex | None = None, power: float = 0
 
     `power` is a guess at mean(z), for when it may be far above the misfit's target.
     """
-    penalty = program.penalty if penalty is None else penalty
+    penalty = program.penalty if penalty is None else np.ascontiguousarray(penalty, complex)
     spread, _, target, _ = program.misfit
     lower = covariance(program.samples)
+    allowed = _identity(len(lower)) if program.basis is None else program.basis
     power = max(power, target)
     if not power:  # The level is free, so start from the scale that the constraints set.
-        reach = 1.0 if program.basis is None else squared_norms(program.basis)[-1]
-        power = lower.trace().real * reach
-    for _ in range(3):
-        weight = 2 * spread * power
-        quick = _by_cholesky(program, penalty, lower, weight)
-        basis = _by_singular_values(program, penalty, weight) if quick is None else quick
+        power = lower.trace().real * squared_norms(allowed)[-1]
+    for _ in range(_MOST_GUESSES):
+        weight, basis = 2.0 * spread * power, allowed.copy()
+        if not _whiten()(lower, weight, penalty, int(program.anchored), basis) < _WORST_CONDITION:
+            basis = _by_singular_values(program, allowed, penalty, weight)
         if not (program.anchored and spread):
             break
-        output = basis[:, -1].conj() @ program.samples
-        anchor_power = max(target, np.vdot(output, output).real / output.size)
-        if 0.05 * power < anchor_power < 20 * power or anchor_power < 1e-20 * power:
+        output = basis[:, -1].conj().dot(program.samples)
+        found = max(target, squared_length(output) / output.size)
+        if power / _CLOSE_GUESS < found < power * _CLOSE_GUESS or found < _NULLED * power:
             break
-        power = anchor_power
+        power = found
     return Conditioned(basis, weight)
 
 
-def _by_cholesky(
-    program: Program, penalty: Complex, lower: Complex, weight: float
-) -> Complex | None:
-    if penalty.size:
-        metric = blas().zherk(1.0, penalty, beta=weight, c=lower, lower=True)
-    else:
-        metric = weight * lower
-    size = sum(metric.diagonal().real.tolist())
-    allowed = program.basis
-    if allowed is not None:
-        metric = allowed.conj().T @ blas().zhemm(1.0, metric, allowed, lower=True)
-    triangle, failed = lapack().zpotrf(metric, lower=True, overwrite_a=True)
-    if failed:
-        return None
-    if program.anchored:
-        triangle[-1, -1] = 1
-    inverse, _ = lapack().ztrtri(triangle, lower=True, overwrite_c=True)
-    basis = np.conjugate(inverse, order="C").T
-    free = basis.T[:-1] if program.anchored else basis.T
-    if np.vdot(free, free).real * size > _WORST_CONDITION:
-        return None
-    return basis if allowed is None else allowed.dot(basis)
+@functools.lru_cache(maxsize=8)
+def _identity(size: int) -> Complex:
+    return np.eye(size, dtype=complex)
 
 
-def _by_singular_values(program: Program, penalty: Complex, weight: float) -> Complex:
+@functools.cache
+def _whiten() -> Callable[[Complex, float, Complex, int, Complex], float]:
+    """Imported once it is needed, since it loads Numba."""
+    from beamdsl._program.whitening import whiten
+
+    return whiten
+
+
+def _by_singular_values(
+    program: Program, allowed: Complex, penalty: Complex, weight: float
+) -> Complex:
     root = np.hstack([np.sqrt(weight) * covariance_root(program.samples), penalty])
-    allowed = np.eye(len(root), dtype=complex) if program.basis is None else program.basis
     free = allowed[:, :-1] if program.anchored else allowed
-    left, spread, right = np.linalg.svd(free.conj().T @ root, full_matrices=False)
+    left, strengths, right = np.linalg.svd(free.conj().T @ root, full_matrices=False)
     penalised = np.linalg.norm((free @ left).conj().T @ penalty, axis=1)
-    seen = (spread > ROUNDING * np.linalg.norm(root)) | (penalised > 1e-8 * np.linalg.norm(penalty))
-    spread = np.maximum(spread, penalised)
-    basis = free @ (left[:, seen] / spread[seen])
+    seen = strengths > ROUNDING * np.linalg.norm(root)
+    seen |= penalised > _UNPENALISED * np.linalg.norm(penalty)
+    basis = free @ (left[:, seen] / np.maximum(strengths, penalised)[seen])
     if not program.anchored:
         return basis
     anchor = allowed[:, -1]

@@ -7,13 +7,17 @@ from beamdsl._runtime.lapack import blas, lapack
 
 # Amplitudes below this share of the largest are rounding error.
 ROUNDING = 1e-13
+# Forming R leaves five digits in an eigenvalue that is this share of its trace.
+_TRUSTED = 1e-11
+# Two channels whose correlation is this near to 1 are copies, up to rounding error.
+_COPY = 1e-12
 _BLOCK_VALUES = 2**18
 
 
 def covariance(samples: Complex) -> Complex:
     """R, with only its lower triangle filled in."""
     # BLAS reads the transpose in place, and so forms Rᵀ.
-    return blas().zherk(1 / samples.shape[1], samples.T, trans=2).T
+    return blas().zherk(1 / samples.shape[1], samples.T, 0.0, None, 2).T
 
 
 def covariance_root(samples: Complex) -> Complex:
@@ -31,7 +35,7 @@ def spectrum(
     samples: Complex,
     basis: Complex | None = None,
     lower: Complex | None = None,
-    trusted: float = 1e-11,
+    trusted: float = _TRUSTED,
 ) -> tuple[Real, Complex]:
     """R's falling eigenvalues and their vectors, within an orthonormal basis if one is given.
 
@@ -72,7 +76,7 @@ def is_noise_free(powers: Real, samples: Complex) -> bool:
     lengths = np.linalg.norm(root, axis=1)
     live = lengths > ROUNDING * lengths.max()
     rows = root[live] / lengths[live, None]
-    copies = np.tril(np.abs(rows @ rows.conj().T) > 1 - 1e-12, -1).any(axis=1)
+    copies = np.tril(np.abs(rows @ rows.conj().T) > 1 - _COPY, -1).any(axis=1)
     return bool(rank < np.count_nonzero(~copies))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from beamdsl._checks import Complex, Real
 from beamdsl._program.covariance import ROUNDING, covariance_root
 from beamdsl._program.functions import Function
+from beamdsl._runtime.lapack import squared_length, sum_of_positives
 
 # A gap is relative to the objective, or to this share of the misfit's natural size if that is
 # more: an exact fit has objective 0, and no gap can be small beside 0.
@@ -17,7 +18,8 @@ _DEEPEST_NULL = 1e-20  # In power. Nulls in a basis that is found to 1e-12 or so
 
 def squared_norms(matrix: Complex) -> Real:
     """Of each column."""
-    return (matrix.real**2 + matrix.imag**2).sum(axis=0)
+    squares = np.square(np.abs(matrix))
+    return squares[0] if len(squares) == 1 else np.add.reduce(squares)
 
 
 class Misfit(NamedTuple):
@@ -44,9 +46,9 @@ class Misfit(NamedTuple):
 
     def value(self, powers: Real, weights: Real | None = None) -> float:
         """`weights`, whose mean is 1, make the mean and the variance weighted ones."""
-        mean = (powers.sum() if weights is None else weights.dot(powers)) / powers.size
+        mean = (sum_of_positives(powers) if weights is None else weights.dot(powers)) / powers.size
         errors = powers - mean
-        variance = errors.dot(errors if weights is None else weights * errors) / powers.size
+        variance = float(errors.dot(errors if weights is None else weights * errors)) / powers.size
         return float(
             self.spread * variance + self.level * (mean - self.target) ** 2 + self.constant
         )
@@ -61,9 +63,11 @@ class Misfit(NamedTuple):
 
     def conjugate(self, dual: Real) -> float:
         """The most that y·z − value(z) + constant can be. If the level is free, y must sum to 0."""
-        value = dual.size**2 * dual.var() / (4 * self.spread) if self.spread else 0.0
+        total = float(np.add.reduce(dual))
+        ripple = dual - total / dual.size
+        value = dual.size * ripple.dot(ripple) / (4 * self.spread) if self.spread else 0.0
         if self.level:
-            value += dual.sum() * (self.target + dual.sum() / (4 * self.level))
+            value += total * (self.target + total / (4 * self.level))
         return float(value)
 
 
@@ -82,8 +86,10 @@ class Bounds(NamedTuple):
 
     def ratios(self, factor: Complex) -> Real:
         """Each left side over its limit, at W = factor·factorᴴ."""
-        powers = squared_norms(factor.conj().T @ self.columns)
-        return powers.reshape(self.limits.size, -1).sum(axis=1) / self.limits
+        powers = squared_norms(factor.conj().T.dot(self.columns))
+        if powers.size > self.limits.size:
+            powers = powers.reshape(self.limits.size, -1).sum(axis=1)
+        return powers / self.limits
 
 
 class Extension(NamedTuple):
@@ -159,13 +165,15 @@ class Program(NamedTuple):
     def ignores_phase(self) -> bool:
         """Whether every phase of the weights is as good as any other, PICOS extensions aside."""
         functions = self.terms + self.conditions
-        return not self.anchored and all(function.ignores_phase() for function in functions)
+        return not self.anchored and all(map(Function.ignores_phase, functions))
 
     def excludes_zero(self) -> bool:
         """Whether w = 0 misses a constraint, PICOS extensions aside."""
-        if self.anchored or any(bounds.sense != "upper" for bounds in self.bounds):
+        if self.anchored or not self.is_bounded():
+            return self.anchored
+        if any(bounds.sense != "upper" for bounds in self.bounds):
             return True
-        zero = np.zeros(len(self.samples) if self.conditions else 0, complex)
+        zero = np.zeros(len(self.samples), complex)
         return any(condition.misses(zero).max() > 0 for condition in self.conditions)
 
     def objective(self, factor: Complex) -> float:
@@ -178,25 +186,24 @@ class Program(NamedTuple):
         value = self.misfit.constant
         if self.misfit.spread:
             output = weights.conj().dot(self.samples) if output is None else output
-            value = self.misfit.value(np.abs(output) ** 2, self.sample_weights)
+            value = self.misfit.value(np.square(np.abs(output)), self.sample_weights)
         if self.penalty.size:
-            responses = weights.conj().dot(self.penalty)
-            value += np.vdot(responses, responses).real
+            value += squared_length(weights.conj().dot(self.penalty))
         for term in self.terms:
             value += term.values(weights)[0]
         return float(value)
 
     def powers_at(self, factor: Complex) -> Real:
-        return squared_norms(factor.conj().T @ self.samples)
+        return squared_norms(factor.conj().T.dot(self.samples))
 
     def penalty_at(self, factor: Complex) -> float:
-        return float(squared_norms(factor.conj().T @ self.penalty).sum())
+        return squared_length(factor.conj().T.dot(self.penalty))
 
     def gain(self, vectors: Complex | Real) -> Any:
         """The last coordinate of each column: dividing by it meets the gain constraints."""
         assert self.basis is not None
         anchor = self.basis[:, -1]
-        return anchor.conj() @ vectors / np.vdot(anchor, anchor).real
+        return anchor.conj().dot(vectors) / squared_length(anchor)
 
     def negligible(self) -> float:
         """The smallest objective that a gap is relative to."""

@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.core.compiler import Compiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,31 +22,16 @@ _OPTIONS: dict[str, Any] = {
 plain_int: Callable[[int], int] = np.int64  # type: ignore[assignment]
 
 
-class _OptimisedByCaller(Compiler):
-    """Leaves LLVM's passes to the kernel, which runs them on everything that it has inlined.
-
-    That saves a quarter of the compile time. Should Numba rename the method, only that is lost.
-    """
-
-    def compile_extra(self, function: Any) -> Any:
-        library = self.state.targetctx.codegen().create_library(function.__qualname__)
-        library._optimize_final_module = lambda: None
-        self.state.library = library
-        return super().compile_extra(function)
-
-
 def inner(function: Function) -> Function:
     """A piece of a kernel. Only compiled code may call it, which shortens the compilation."""
     # Unless it is inlined, the process that compiles and one that loads the cache link different
     # copies of it, which round differently.
-    return _compile(
-        no_cpython_wrapper=True, forceinline=True, pipeline_class=_OptimisedByCaller, **_OPTIONS
-    )(function)
+    return _compile(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
 
 def spliced(function: Function) -> Function:
-    """A piece of a kernel that is called from one place, and is compiled only as part of it."""
-    return inner(function)
+    """A piece that is called from one place. It is compiled only there, and not by itself too."""
+    return _compile(inline="always", **_OPTIONS)(function)
 
 
 def _source_files(function: Any) -> set[str]:

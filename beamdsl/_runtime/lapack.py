@@ -7,6 +7,12 @@ import functools
 import importlib
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
+# Beyond this many values a call's own cost does not show, and SciPy's 32-bit counts could overflow.
+_SMALL = 2**16
+
 
 @functools.cache
 def blas() -> Any:
@@ -16,3 +22,16 @@ def blas() -> Any:
 @functools.cache
 def lapack() -> Any:
     return importlib.import_module("scipy.linalg.lapack")
+
+
+def squared_length(values: NDArray[np.complex128]) -> float:
+    """Σ|value|², over a whole array."""
+    if not 0 < values.size < _SMALL:
+        return float(np.vdot(values, values).real)
+    flat = values.ravel()
+    return blas().zdotc(flat, flat).real
+
+
+def sum_of_positives(values: NDArray[np.float64]) -> float:
+    """The sum of a vector that has no negative entry."""
+    return blas().dasum(values) if 0 < values.size < _SMALL else float(values.sum())

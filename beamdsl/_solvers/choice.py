@@ -13,6 +13,8 @@ SOLVERS = ("auto", "native", *PICOS_SOLVERS)
 
 # A general solver's memory grows as the fourth power of the dimension.
 _LARGEST_FALLBACK = 64
+# A finer gap is lost in the objective's rounding error, and a rougher one proves next to nothing.
+_FINEST, _ROUGHEST = 1e-14, 0.5
 
 
 class Settings(NamedTuple):
@@ -24,8 +26,8 @@ class Settings(NamedTuple):
 def checked_settings(solver: str, tolerance: float, max_iterations: int | None) -> Settings:
     if not isinstance(solver, str) or solver.lower() not in SOLVERS:
         raise InputError(f"There is no solver {solver!r}. Use one of: {', '.join(SOLVERS)}.")
-    if type(tolerance) is not float or not 1e-14 <= tolerance <= 0.5:
-        tolerance = real_number("tolerance", tolerance, at_least=1e-14, at_most=0.5)
+    if type(tolerance) is not float or not _FINEST <= tolerance <= _ROUGHEST:
+        tolerance = real_number("tolerance", tolerance, at_least=_FINEST, at_most=_ROUGHEST)
     if max_iterations is not None:
         max_iterations = whole_number("max_iterations", max_iterations, at_most=10**9)
     return Settings(solver.lower(), tolerance, max_iterations)

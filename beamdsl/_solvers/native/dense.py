@@ -5,6 +5,9 @@ import math
 from beamdsl._checks import Complex
 from beamdsl._runtime.compiled import inner
 
+# Beyond any shift that finite matrices need. Its reciprocal lets a shift of 0 grow.
+_HUGE = 1e200
+
 
 @inner
 def dot(first: Complex, second: Complex) -> complex:
@@ -20,7 +23,7 @@ def dot(first: Complex, second: Complex) -> complex:
 def cholesky(
     matrix: Complex, weight: float, added: Complex, shift: float, free: int, triangle: Complex
 ) -> float:
-    """Factor matrix + weight·added + shift·I into `triangle`, whose diagonal holds reciprocals.
+    """Factor matrix + weight·added + shift·I as LLᴴ. `triangle` gets L and Lᴴ, and 1/L's diagonal.
 
     Gives NaN unless the leading `free` rows are positive definite. Otherwise it gives the Schur
     complement of the row after them, or 0 if there is none.
@@ -36,7 +39,7 @@ def cholesky(
                 imag -= mine.imag * other.real - mine.real * other.imag
             real *= triangle[j, j].real
             imag *= triangle[j, j].real
-            triangle[i, j] = complex(real, imag)
+            triangle[i, j], triangle[j, i] = complex(real, imag), complex(real, -imag)
             pivot -= real * real + imag * imag
         if i == free:
             return pivot
@@ -52,34 +55,33 @@ def shifted_cholesky(
 ) -> float:
     """As `cholesky`, raising the shift until it succeeds (or overflows). Gives that shift."""
     growth = 4.0
-    while math.isnan(cholesky(matrix, weight, added, shift, free, triangle)) and shift < 1e200:
-        shift, growth = growth * shift + 1e-200, min(2 * growth, 16.0)
+    while math.isnan(cholesky(matrix, weight, added, shift, free, triangle)) and shift < _HUGE:
+        shift, growth = growth * shift + 1 / _HUGE, min(2 * growth, 16.0)
     return shift
 
 
 @inner
-def solve(triangle: Complex, free: int, vector: Complex) -> None:
-    """vector ← (LLᴴ)⁻¹·vector in the leading `free` coordinates, and 0 after them."""
-    for i in range(free):
-        real, imag = vector[i].real, vector[i].imag
-        for k in range(i):
-            entry, known = triangle[i, k], vector[k]
-            real -= entry.real * known.real - entry.imag * known.imag
-            imag -= entry.real * known.imag + entry.imag * known.real
-        vector[i] = complex(real * triangle[i, i].real, imag * triangle[i, i].real)
+def solve(triangles: Complex, free: int, vectors: Complex) -> None:
+    """Each row v ← (LLᴴ)⁻¹·v for its own L, in the leading `free` coordinates, and 0 after them.
+
+    The rows advance together, so that one's work fills the time that another's waits.
+    """
+    rank, size = vectors.shape
+    for i in range(size):
+        for k in range(rank):
+            real, imag = vectors[k, i].real, vectors[k, i].imag
+            for j in range(i):
+                entry, known = triangles[k, i, j], vectors[k, j]
+                real -= entry.real * known.real - entry.imag * known.imag
+                imag -= entry.real * known.imag + entry.imag * known.real
+            scale = triangles[k, i, i].real
+            vectors[k, i] = complex(real * scale, imag * scale) if i < free else 0j
     for i in range(free - 1, -1, -1):
-        known = complex(vector[i].real * triangle[i, i].real, vector[i].imag * triangle[i, i].real)
-        vector[i] = known
-        for k in range(i):
-            vector[k] -= triangle[i, k].conjugate() * known
-    for i in range(free, vector.size):
-        vector[i] = 0
-
-
-@inner
-def add_outer(matrix: Complex, weight: float, vector: Complex) -> None:
-    """matrix += weight·vector·vectorᴴ, in the lower triangle."""
-    for i in range(vector.size):
-        scaled = complex(weight * vector[i].real, weight * vector[i].imag)
-        for j in range(i + 1):
-            matrix[i, j] += scaled * vector[j].conjugate()
+        for k in range(rank):
+            real, imag = vectors[k, i].real, vectors[k, i].imag
+            for j in range(i + 1, free):
+                entry, known = triangles[k, i, j], vectors[k, j]
+                real -= entry.real * known.real - entry.imag * known.imag
+                imag -= entry.real * known.imag + entry.imag * known.real
+            scale = triangles[k, i, i].real
+            vectors[k, i] = complex(real * scale, imag * scale)

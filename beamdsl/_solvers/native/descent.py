@@ -4,45 +4,62 @@ import numpy as np
 
 from beamdsl._checks import Complex, Real
 from beamdsl._program.program import Misfit
-from beamdsl._runtime.compiled import inner, plain_int
-from beamdsl._solvers.native.blas import add, assign, inner_product
+from beamdsl._runtime.blas import daxpy, dcopy
+from beamdsl._runtime.compiled import inner, plain_int, spliced
 from beamdsl._solvers.native.dense import solve
+from beamdsl._solvers.native.lanes import LANES, filled, fused, load, store, total
 from beamdsl._solvers.native.misfit import evaluate, exact_step
-from beamdsl._solvers.native.products import beamform, correlate
+from beamdsl._solvers.native.products import beamform, correlate, products
 
 _MEMORY = 20
+# The slots of `vectors`, each shaped like V and then padded with zeros. After these comes a ring of
+# threes: a step, the gradient's change over it, and the preconditioned (scaled) change.
+_NONE, _GRADIENT, _SCALED, _DIRECTION, _REMAINDER, _RING = np.arange(-1, 5, dtype=np.int64)
 
 
 @inner
-def _quasi_newton(
-    history: Complex, taken: int, gradient: Complex, scaled: Complex, direction: Complex
+def _dot(vectors: Complex, length: int, first: int, second: int) -> float:
+    """Of two slots, over their `length` doubles."""
+    stride, sums = vectors.strides[0] // 8, filled(0.0)
+    for n in range(0, length, LANES):
+        sums = fused(load(vectors, first * stride + n), load(vectors, second * stride + n), sums)
+    return total(sums)
+
+
+@inner
+def _combine(
+    vectors: Complex, length: int, target: int, scale: float, source: int, added: int
 ) -> None:
-    """The two-loop recursion, given the gradient and its preconditioned (`scaled`) form.
+    """Slot `target` ← scale·source, plus the slot `added` unless that is `_NONE`."""
+    stride = vectors.strides[0] // 8
+    for n in range(0, length, LANES):
+        base = load(vectors, added * stride + n) if added >= 0 else filled(0.0)
+        value = fused(filled(scale), load(vectors, source * stride + n), base)
+        store(vectors, target * stride + n, value)
 
-    `history` is a ring of threes: a step, the gradient's change over it, and the scaled change.
-    """
-    assign(direction, -1.0, scaled)
-    known = min(taken, _MEMORY)
-    shares = np.empty((known, 2))
-    remainder = history[-1]
-    assign(remainder, 1.0, gradient)
+
+@spliced
+def _quasi_newton(vectors: Complex, length: int, taken: int, shares: Real) -> None:
+    """The direction, by the two-loop recursion."""
+    known, scale = min(taken, _MEMORY), 1.0
+    _combine(vectors, length, _DIRECTION, -1.0, _SCALED, _NONE)
+    _combine(vectors, length, _REMAINDER, 1.0, _GRADIENT, _NONE)
     for age in range(known):
-        at = 3 * ((taken - 1 - age) % _MEMORY)
-        curvature = inner_product(history[at], history[at + 1])
-        share = inner_product(history[at], remainder) / curvature
-        shares[age, 0], shares[age, 1] = share, curvature
-        add(remainder, -share, history[at + 1])
-        add(direction, share, history[at + 2])
-    if known:
-        at = 3 * ((taken - 1) % _MEMORY)
-        assign(direction, shares[0, 1] / inner_product(history[at + 1], history[at + 2]), direction)
+        at = _RING + 3 * ((taken - 1 - age) % _MEMORY)
+        if not age:
+            shares[at + 1] = _dot(vectors, length, at, at + 1)
+            scale = shares[at + 1] / _dot(vectors, length, at + 1, at + 2)
+        shares[at] = _dot(vectors, length, at, _REMAINDER) / shares[at + 1]
+        _combine(vectors, length, _REMAINDER, -shares[at], at + 1, _REMAINDER)
+        _combine(vectors, length, _DIRECTION, shares[at], at + 2, _DIRECTION)
+    _combine(vectors, length, _DIRECTION, scale, _DIRECTION, _NONE)
     for age in range(known - 1, -1, -1):
-        at = 3 * ((taken - 1 - age) % _MEMORY)
-        share = shares[age, 0] + inner_product(history[at + 1], direction) / shares[age, 1]
-        add(direction, -share, history[at])
+        at = _RING + 3 * ((taken - 1 - age) % _MEMORY)
+        share = shares[at] + _dot(vectors, length, at + 1, _DIRECTION) / shares[at + 1]
+        _combine(vectors, length, _DIRECTION, -share, at, _DIRECTION)
 
 
-@inner
+@spliced
 def descend(
     tiles: Real,
     count: int,
@@ -54,60 +71,53 @@ def descend(
     steps: int,
     small_enough: float,
     factor: Complex,
-    powers: Real,
     slopes: Real,
-) -> int:
-    """Improve `factor` for `steps` steps, or until its gradient is small; give the steps taken.
+) -> tuple[int, float, float, float]:
+    """Improve `factor` for `steps` steps, or until its gradient is small.
 
     Only the leading `free` coordinates move. `triangles` factor each row's preconditioner.
-    `powers` is left holding each column's z (plus its offset).
+    Gives the steps taken, and what `evaluate` gives at the end, where it leaves `slopes`.
     """
-    (rank, size), length = factor.shape, powers.size
-    outputs, changes = np.empty((2 * rank, length)), np.empty((2 * rank, length))
+    (rank, size), shape = factor.shape, (len(tiles), 2 * len(factor), tiles.shape[2])
+    outputs, changes = np.empty(shape), np.empty(shape)
+    powers, linear, square = np.empty(slopes.size), np.empty(slopes.size), np.empty(slopes.size)
     beamform(factor, tiles, outputs)
-    for n in range(length):
-        powers[n] = offsets[n] if n < offsets.size else 0.0
-    for k in range(2 * rank):
-        for n in range(length):
-            powers[n] += outputs[k, n] * outputs[k, n]
+    products(outputs, outputs, 1.0, powers)
+    daxpy((offsets.size, 1.0, offsets, 1, powers, 1))
 
-    history = np.empty((3 * min(steps, _MEMORY) + 1, rank, size), np.complex128)
-    vectors = np.empty((3, rank, size), np.complex128)
-    gradient, scaled, direction = vectors[0], vectors[1], vectors[2]
-    linear, square = np.empty(length), np.empty(length)
-    at = 0
-    for taken in range(steps):
-        evaluate(misfit, powers, count, tilt, slopes)
-        correlate(outputs, slopes, tiles, gradient)
-        assign(scaled, 1.0, gradient)
-        for k in range(rank):
-            solve(triangles[k], free, scaled[k])
-        if not inner_product(gradient, scaled) > small_enough:
-            return taken
-        if taken:
-            add(history[at + 1], 1.0, gradient)
-            add(history[at + 2], 1.0, scaled)
-        _quasi_newton(history, plain_int(taken), gradient, scaled, direction)
+    slots, length = _RING + 3 * min(steps, _MEMORY), 2 * factor.size
+    vectors = np.empty((slots, rank + 1 + LANES // (2 * size), size), np.complex128)
+    dcopy((vectors.strides[0] // 8, 0.0, 0, vectors, 1))
+    gradient, scaled, direction = vectors[0, :rank], vectors[1, :rank], vectors[2, :rank]
+    shares, taken, at = np.empty(slots), plain_int(0), _RING
+    while True:
+        fit, cost, mean = evaluate(misfit, powers, count, tilt, slopes)
+        if taken == steps:
+            break
+        correlate(outputs, slopes, tiles, plain_int(0), taken < 0, gradient)
+        _combine(vectors, length, _SCALED, 1.0, _GRADIENT, _NONE)
+        solve(triangles, free, scaled)
+        if not _dot(vectors, length, _GRADIENT, _SCALED) > small_enough:
+            break
+        for part in range(2 if taken else 0):
+            _combine(vectors, length, at + 1 + part, 1.0, _GRADIENT + part, at + 1 + part)
+        _quasi_newton(vectors, length, taken, shares)
 
         # Along the direction, each z is z + t·linear + t²·square.
         beamform(direction, tiles, changes)
-        for n in range(length):
-            linear[n], square[n] = 0.0, 0.0
-        for k in range(0, 2 * rank, 2):
-            for n in range(length):
-                real, imag = changes[k, n], changes[k + 1, n]
-                linear[n] += 2 * (outputs[k, n] * real + outputs[k + 1, n] * imag)
-                square[n] += real * real + imag * imag
+        products(outputs, changes, 2.0, linear)
+        products(changes, changes, 1.0, square)
         step = exact_step(misfit, count, slopes, linear, square)
         if step == 0:
-            return taken
-        add(factor, step, direction)
-        add(outputs, step, changes)
-        for n in range(length):
-            powers[n] += step * (linear[n] + step * square[n])
+            break
+        daxpy((length, step, direction, 1, factor, 1))
+        daxpy((outputs.size, step, changes, 1, outputs, 1))
+        for n in range(0, powers.size, LANES):
+            rate = fused(filled(step), load(square, n), load(linear, n))
+            store(powers, n, fused(filled(step), rate, load(powers, n)))
 
-        at = 3 * (taken % _MEMORY)
-        assign(history[at], step, direction)
-        assign(history[at + 1], -1.0, gradient)
-        assign(history[at + 2], -1.0, scaled)
-    return steps
+        at, taken = _RING + 3 * (taken % _MEMORY), taken + 1
+        _combine(vectors, length, at, step, _DIRECTION, _NONE)
+        for part in range(2):
+            _combine(vectors, length, at + 1 + part, -1.0, _GRADIENT + part, _NONE)
+    return taken, fit, cost, mean

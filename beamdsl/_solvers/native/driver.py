@@ -1,4 +1,4 @@
-"""Solve a program natively: by plain descent, and by multipliers where that would crawl."""
+"""Solve a program natively: with bounds by Newton steps, and otherwise by descent."""
 
 import math
 
@@ -7,17 +7,21 @@ import numpy as np
 from beamdsl._checks import Complex
 from beamdsl._errors import SolverError
 from beamdsl._program.program import Answer, Program, Start
+from beamdsl._solvers.native.exact_fit import by_multipliers, gentle_share
 from beamdsl._solvers.native.gain_split import with_best_gains
-from beamdsl._solvers.native.multipliers import by_multipliers, gentle_share
 from beamdsl._solvers.native.stage import run_stage
 
 _DEFAULT_STEPS = 20_000
-_FIRST_STEPS = 150
-_LONG_RECORD = 20_000
-_THINNING = 17  # A prime is unlikely to fall in step with the symbols.
+_FIRST_STEPS = 150  # Six times what an ordinary program takes. One that needs more gets help.
 _LONGEST_STAGE = 2000
 _ANCHORED_STAGE = 200
-_NEARLY_EXACT_FIT = 1e-3
+# A record is long if it overflows the cache, and if thinned it still has three samples for each of
+# W's unknowns. A prime is unlikely to fall in step with the symbols.
+_LONG_RECORD, _LONG_PER_UNKNOWN, _THINNING = 20_000, 50, 17
+_THINNED_TOLERANCE = 1e-2  # The thinned record's optimum is no nearer than that to the whole one's.
+# Descent crawls when the misfit is below this share of its natural size, and would have to be
+# scaled down by more than the next share to balance the penalty.
+_NEARLY_EXACT_FIT, _TINY_PENALTY = 1e-3, 1e-2
 
 
 def solve_natively(
@@ -45,12 +49,10 @@ def _by_descent(
     program: Program, tolerance: float, max_iterations: int | None, start: Complex | None
 ) -> Answer:
     limit = max_iterations or _DEFAULT_STEPS
-    if start is None and program.samples.shape[1] > max(
-        _LONG_RECORD, 50 * len(program.samples) ** 2
-    ):
-        # A long record does not fit in the cache, so take the early steps on a thinned one.
+    sensors, count = program.samples.shape
+    if start is None and count > _LONG_RECORD and count > _LONG_PER_UNKNOWN * sensors**2:
         thinned = program._replace(samples=program.samples[:, ::_THINNING].copy())
-        start = run_stage(thinned, None, 1e-2, _FIRST_STEPS).factor
+        start = run_stage(thinned, None, _THINNED_TOLERANCE, _FIRST_STEPS).factor
     best = run_stage(program, start, tolerance, min(limit, _FIRST_STEPS))
     may_crawl = bool(program.penalty.size and program.misfit.spread)
     while (gap := best.gap(program)) > tolerance and best.steps < limit:
@@ -59,7 +61,7 @@ def _by_descent(
             share = gentle_share(program)
             penalty = program.penalty_at(best.factor)
             exact = best.objective - penalty < _NEARLY_EXACT_FIT * program.misfit.spread * power**2
-            if share < 0.01 and exact:
+            if share < _TINY_PENALTY and exact:
                 best, may_crawl = by_multipliers(program, best, share, tolerance, limit), False
                 continue
         factor, steps = best.factor, min(max(best.steps, _FIRST_STEPS), _LONGEST_STAGE)

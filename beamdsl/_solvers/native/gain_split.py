@@ -16,15 +16,15 @@ def _least_on_sphere(hessian: Real, slope: Real) -> Real | None:
     """The unit u that minimises uᵀ·hessian·u + 2·slopeᵀu."""
     from scipy.optimize import brentq
 
-    levels, turn = np.linalg.eigh(hessian)
-    levels, slope = levels - levels[0], turn.T @ slope
+    levels, axes = np.linalg.eigh(hessian)
+    levels, slope = levels - levels[0], axes.T @ slope
     low, high = abs(slope[0]) / 2, 2 * np.linalg.norm(slope)
     if not 0 < low < high:
         return None
     shift = brentq(
         lambda log: np.linalg.norm(slope / (levels + np.exp(log))) - 1, np.log(low), np.log(high)
     )
-    point = -turn @ (slope / (levels + np.exp(shift)))
+    point = -axes @ (slope / (levels + np.exp(shift)))
     return point / np.linalg.norm(point)
 
 

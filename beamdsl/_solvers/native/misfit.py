@@ -4,12 +4,15 @@ import math
 
 from beamdsl._checks import Real
 from beamdsl._program.program import Misfit
-from beamdsl._runtime.compiled import inner
+from beamdsl._runtime.compiled import inner, spliced
 
 _STEP_ACCURACY = 1e-4
+# Moving y by δ also costs about δ² in the conjugate. At this many times the square root of what
+# may be spent, that is under a tenth of it.
+SECOND_ORDER = 0.3
 
 
-@inner
+@spliced
 def evaluate(
     misfit: Misfit, powers: Real, count: int, tilt: float, slopes: Real
 ) -> tuple[float, float, float]:
@@ -39,7 +42,7 @@ def evaluate(
     return misfit.spread * squares / count + misfit.level * excess * excess, penalty, mean
 
 
-@inner
+@spliced
 def conjugate(misfit: Misfit, dual: Real, count: int) -> float:
     """The misfit's convex conjugate at y. If the level is free, y must sum to 0."""
     total = 0.0
@@ -56,7 +59,7 @@ def conjugate(misfit: Misfit, dual: Real, count: int) -> float:
     return value
 
 
-@inner
+@spliced
 def quartic(
     misfit: Misfit, count: int, slopes: Real, linear: Real, square: Real
 ) -> tuple[float, float, float, float]:
@@ -95,7 +98,7 @@ def next_trial(
     return low, high, 4 * step if high == math.inf else 0.5 * (low + high), False
 
 
-@inner
+@spliced
 def exact_step(misfit: Misfit, count: int, slopes: Real, linear: Real, square: Real) -> float:
     """The step t that minimises the objective along z + t·linear + t²·square."""
     first, second, third, fourth = quartic(misfit, count, slopes, linear, square)

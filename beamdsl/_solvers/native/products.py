@@ -1,131 +1,121 @@
-"""Every pass over the data, as products of real matrices.
+"""Every pass over the data.
 
 `tiles` is (T, 2d, B). It holds L = T·B columns: the N samples, the penalty's columns, and zeros.
-The real and imaginary parts of a coordinate are neighbouring rows. A tile fits in the cache, and
-BLAS multiplies it without repacking. A `factor` is (r, d), a row for each column of V.
-BLAS counts by columns, so it sees each of these matrices transposed.
+The real and imaginary parts of a coordinate are neighbouring rows, and a tile fits in the cache.
+A `factor` is (r, d), a row for each column of V. `outputs` is (T, 2r, B), laid out as tiles are.
 """
 
 import numpy as np
 
 from beamdsl._checks import Complex, Real
-from beamdsl._runtime.compiled import inner
-from beamdsl._solvers.native.blas import PLAIN, TRANSPOSED, ddot, dgemm
+from beamdsl._runtime.blas import ddot
+from beamdsl._runtime.compiled import inner, plain_int, spliced
+from beamdsl._solvers.native.lanes import LANES, filled, fused, load, negated, store, total
 
-_WIDEST_TILE = 360
+_WIDEST_TILE = 240
+_TILE_VALUES = 28_000  # Half of a small level-2 cache.
 _CACHED_VALUES = 2**20
 
 
 @inner
-def _as_real(factor: Complex) -> Real:
-    """(2r, 2d): applied to a tile, its rows give Re vᴴx and Im vᴴx for each v in turn."""
-    rank, size = factor.shape
-    real = np.empty((2 * rank, 2 * size))
-    for k in range(rank):
-        for i in range(size):
-            value = factor[k, i]
-            real[2 * k, 2 * i], real[2 * k, 2 * i + 1] = value.real, value.imag
-            real[2 * k + 1, 2 * i], real[2 * k + 1, 2 * i + 1] = -value.imag, value.real
-    return real
-
-
-@inner
 def _fetch(tiles: Real, t: int) -> None:
-    """Read a long record's tile in order. Main memory serves that faster than BLAS's strides."""
+    """Read a long record's tile in order. Main memory serves that faster than a stride."""
     if tiles.size > _CACHED_VALUES:
-        ddot((tiles[t].size // 8, tiles[t], 8, tiles[t], 8))
+        tile = tiles[t]
+        ddot((tile.size // 8, tile, 8, tile, 8))
 
 
 @inner
+def _beamform_tile(factor: Complex, tiles: Real, t: int, outputs: Real, u: int) -> None:
+    """Tile u of `outputs` ← vᴴx for each row v of `factor`, and each column x of tile t."""
+    (rank, size), width = factor.shape, tiles.shape[2]
+    for n in range(0, width, LANES):
+        for k in range(rank):
+            real = imag = filled(0.0)
+            for i in range(size):
+                at, value = 2 * (t * size + i) * width + n, factor[k, i]
+                x_real, x_imag = load(tiles, at), load(tiles, at + width)
+                v_real, v_imag = filled(value.real), filled(value.imag)
+                real = fused(v_imag, x_imag, fused(v_real, x_real, real))
+                imag = fused(negated(v_imag), x_real, fused(v_real, x_imag, imag))
+            at = 2 * (u * rank + k) * width + n
+            store(outputs, at, real)
+            store(outputs, at + width, imag)
+
+
+@spliced
 def tiles_in_basis(basis_rows: Complex, samples: Complex, penalty: Complex) -> Real:
     (size, sensors), count = basis_rows.shape, samples.shape[1]
     used = count + penalty.shape[1]
-    number = 1 + used // _WIDEST_TILE
-    # An odd multiple of 8 keeps the rows aligned, and spreads them over the cache.
-    width = 8 * ((1 + used // (8 * number)) | 1)
-    tiles, tile = np.empty((number, 2 * size, width)), np.empty((2 * sensors, width))
-    change = _as_real(basis_rows)
+    widest = max(min(_WIDEST_TILE, _TILE_VALUES // (2 * sensors)), 4 * LANES)
+    number = 1 + (used - 1) // widest
+    width = LANES * (1 + (used - 1) // (LANES * number))
+    tiles, tile = np.empty((number, 2 * size, width)), np.empty((1, 2 * sensors, width))
     for t in range(number):
-        start = t * width
-        plain = max(0, min(width, count - start))
         for p in range(sensors):
-            row = samples[p, start:]
-            for n in range(plain):
-                tile[2 * p, n], tile[2 * p + 1, n] = row[n].real, row[n].imag
-            for n in range(plain, width):
-                value = penalty[p, start + n - count] if start + n < used else 0j
-                tile[2 * p, n], tile[2 * p + 1, n] = value.real, value.imag
-        dgemm((
-            PLAIN, PLAIN, width, 2 * size, 2 * sensors,
-            1.0, tile, width, change, 2 * sensors,
-            0.0, tiles[t], width,
-        ))  # fmt: skip
+            for n in range(width):
+                at = t * width + n
+                value = (
+                    samples[p, at] if at < count else penalty[p, at - count] if at < used else 0j
+                )
+                tile[0, 2 * p, n], tile[0, 2 * p + 1, n] = value.real, value.imag
+        _beamform_tile(basis_rows, tile, plain_int(0), tiles, t)
     return tiles
 
 
 @inner
 def beamform(factor: Complex, tiles: Real, outputs: Real) -> None:
-    """outputs ← Re vᴴx and Im vᴴx for each v in turn, shape (2r, L)."""
-    (number, rows, width), real = tiles.shape, _as_real(factor)
-    for t in range(number):
+    for t in range(len(tiles)):
         _fetch(tiles, t)
-        dgemm((
-            PLAIN, PLAIN, width, len(real), rows,
-            1.0, tiles[t], width, real, rows,
-            0.0, outputs[:, t * width :], number * width,
-        ))  # fmt: skip
+        _beamform_tile(factor, tiles, t, outputs, t)
 
 
 @inner
-def correlate(outputs: Real, weights: Real, tiles: Real, result: Complex) -> None:
-    """result ← Σ weightₙ·xₙ·conj(outputₙ), which is S·V and half the gradient."""
-    (rank, size), (number, rows, width) = result.shape, tiles.shape
-    parts, weighted = np.empty((2 * rank, rows)), np.empty((2 * rank, width))
+def products(first: Real, second: Real, scale: float, result: Real) -> None:
+    """result ← scale·Re Σ conj(first)·second for two sets of outputs, summed over V's columns."""
+    number, rows, width = first.shape
     for t in range(number):
-        _fetch(tiles, t)
-        weight = weights[t * width :]
-        for k in range(2 * rank):
-            output = outputs[k, t * width :]
-            for n in range(width):
-                weighted[k, n] = weight[n] * output[n]
-        dgemm((
-            TRANSPOSED, PLAIN, rows, 2 * rank, width,
-            1.0, tiles[t], width, weighted, width,
-            1.0 if t else 0.0, parts, rows,
-        ))  # fmt: skip
-    for k in range(rank):
-        for i in range(size):
-            result[k, i] = complex(
-                parts[2 * k, 2 * i] + parts[2 * k + 1, 2 * i + 1],
-                parts[2 * k, 2 * i + 1] - parts[2 * k + 1, 2 * i],
-            )
+        for n in range(0, width, LANES):
+            sums = filled(0.0)
+            for k in range(rows):
+                at = (t * rows + k) * width + n
+                sums = fused(load(first, at), load(second, at), sums)
+            store(result, t * width + n, fused(filled(scale), sums, filled(0.0)))
+
+
+@inner
+def correlate(
+    outputs: Real, weights: Real, tiles: Real, first: int, is_half: bool, result: Complex
+) -> None:
+    """Row k of `result` ← Σ weightₙ·xₙ·conj(output kₙ), which is S·V and half the gradient.
+
+    The sum starts at tile `first`. If `is_half`, row k starts at its entry k.
+    """
+    (rank, size), (number, _, width) = result.shape, tiles.shape
+    weighted, zero = np.empty(2 * width), filled(0.0)
+    for t in range(first, number):
+        for k in range(rank):
+            for n in range(0, width, LANES):
+                at, weight = 2 * (t * rank + k) * width + n, load(weights, t * width + n)
+                store(weighted, n, fused(weight, load(outputs, at), zero))
+                store(weighted, width + n, fused(weight, load(outputs, at + width), zero))
+            for i in range(k * is_half, size):
+                real = imag = zero
+                for n in range(0, width, LANES):
+                    at = 2 * (t * size + i) * width + n
+                    x_real, x_imag = load(tiles, at), load(tiles, at + width)
+                    y_real, y_imag = load(weighted, n), load(weighted, width + n)
+                    real = fused(x_imag, y_imag, fused(x_real, y_real, real))
+                    imag = fused(negated(x_real), y_imag, fused(x_imag, y_real, imag))
+                earlier = result[k, i] if t > first else 0j
+                result[k, i] = complex(earlier.real + total(real), earlier.imag + total(imag))
 
 
 @inner
 def weighted_gram(tiles: Real, weights: Real, first: int, gram: Complex) -> None:
-    """gram ← S = Σ weightₙ·xₙxₙᴴ, over the columns from `first` on.
-
-    Half the usual work gives Re S + Im S, whose symmetric and skew parts are the two halves of S.
-    """
-    size, (number, _, width) = len(gram), tiles.shape
-    both, mixed = np.empty((size, size)), np.empty((size, width))
-    kept = 0.0
-    for t in range(first // width, number):
-        _fetch(tiles, t)
-        start = max(0, first - t * width)
-        weight = weights[t * width + start :]
-        for part in range(2):
-            sign = 1.0 - 2 * part
-            for i in range(size):
-                real, imag = tiles[t, 2 * i, start:], tiles[t, 2 * i + 1, start:]
-                for n in range(width - start):
-                    mixed[i, n] = weight[n] * (imag[n] + sign * real[n])
-            dgemm((
-                TRANSPOSED, PLAIN, size, size, width - start,
-                0.5, tiles[t, part, start:], 2 * width, mixed, width,
-                kept, both, size,
-            ))  # fmt: skip
-            kept = 1.0
-    for i in range(size):
-        for j in range(size):
-            gram[i, j] = complex(both[i, j] + both[j, i], both[i, j] - both[j, i])
+    """gram ← S = Σ weightₙ·xₙxₙᴴ, over the tiles from `first` on."""
+    correlate(tiles, weights, tiles, first, first >= 0, gram)
+    for k in range(len(gram)):
+        for i in range(k, len(gram)):
+            gram[i, k] = gram[k, i]
+            gram[k, i] = gram[k, i].conjugate()

@@ -8,17 +8,22 @@ import math
 import numpy as np
 
 from beamdsl._checks import Complex
-from beamdsl._runtime.compiled import inner
-from beamdsl._solvers.native.blas import assign, inner_product, multiply, zrot
-from beamdsl._solvers.native.dense import add_outer, dot, shifted_cholesky, solve
+from beamdsl._runtime.blas import add_outer, assign, inner_product, multiply, zaxpy, zrot
+from beamdsl._runtime.compiled import spliced
+from beamdsl._solvers.native.dense import dot, shifted_cholesky, solve
 
 _FIRST_RANK = 4
+# Squared cosines between columns: one that needs no rotation, and one that needs no further sweep.
+_ORTHOGONAL, _NEARLY_ORTHOGONAL = 1e-4, 0.05
+_UNDERFLOW = 1e-150  # The square of a smaller power would be lost.
+_GOLDEN = 0.618  # No simple fraction of a turn, so a chirp at this rate does not repeat.
+_SEED_STEP = 0.4  # Any fraction gives each attempt in a round its own start.
 # The share of a column's stiffness that also resists moves along the longer columns. Such moves
 # mostly turn V without changing VVᴴ.
 TURNING = 0.5
 
 
-@inner
+@spliced
 def _orthogonalise(factor: Complex, first: int) -> None:
     """Make the rows from `first` on near orthogonal, longest first, by rotations that keep VVᴴ."""
     for _ in range(8):
@@ -29,38 +34,42 @@ def _orthogonalise(factor: Complex, first: int) -> None:
                 norm_a, norm_b = inner_product(one, one), inner_product(other, other)
                 overlap = dot(other, one)
                 size = math.sqrt(overlap.real * overlap.real + overlap.imag * overlap.imag)
-                if size > 0 and (size * size > 1e-4 * norm_a * norm_b or norm_b > norm_a):
-                    done &= size * size < 0.05 * norm_a * norm_b
-                    angle = 0.5 * math.atan2(2 * size, norm_a - norm_b)
-                    scale = math.sin(angle) / size
-                    sine = complex(scale * overlap.real, scale * overlap.imag)
-                    zrot((one.size, one, 1, other, 1, math.cos(angle), sine))
+                if size > 0 and (size * size > _ORTHOGONAL * norm_a * norm_b or norm_b > norm_a):
+                    done &= size * size < _NEARLY_ORTHOGONAL * norm_a * norm_b
+                    half = 0.5 * (norm_a - norm_b)
+                    side = abs(half) + math.sqrt(half * half + size * size)
+                    length = math.sqrt(side * side + size * size)
+                    cosine, sine = (side, size) if half > 0 else (size, side)
+                    scale = sine / (length * size)
+                    turn = complex(scale * overlap.real, scale * overlap.imag)
+                    zrot((one.size, one, 1, other, 1, cosine / length, turn))
         if done:
             return
 
 
-@inner
+@spliced
 def _lowest_direction(
-    triangle: Complex, free: int, known: Complex, sweeps: int, seed: float, vector: Complex
+    triangle: Complex, free: int, known: Complex, sweeps: int, seed: float, found: Complex
 ) -> None:
     """Inverse iteration, orthogonal to the rows of `known`, for a unit vector that makes S least.
 
     `triangle` factors S plus a shift.
     """
-    for i in range(vector.size):  # A chirp serves as a random start, and is repeatable.
-        phase = (i + 1.0) * (i + 2.7 + seed) * (0.618 + seed)
-        vector[i] = complex(math.cos(phase), math.sin(phase))
+    vector = found[0]
+    rate = _GOLDEN + seed  # A chirp serves as a random start, and is repeatable.
+    value = turn = chirp = complex(math.cos(rate), math.sin(rate))
+    for i in range(vector.size):
+        vector[i], value, turn = value, value * turn, turn * chirp * chirp
     for _ in range(sweeps):
-        solve(triangle, free, vector)
+        solve(triangle, free, found)
         for k in range(known.shape[0]):
             row = known[k]
-            share = dot(row, vector) * (1 / inner_product(row, row))
-            for i in range(vector.size):
-                vector[i] -= share * row[i]
+            share = dot(row, vector) * (-1 / inner_product(row, row))
+            zaxpy((vector.size, share, row, 1, vector, 1))
         assign(vector, 1 / math.sqrt(inner_product(vector, vector)), vector)
 
 
-@inner
+@spliced
 def renew(
     factor: Complex,
     anchors: int,
@@ -77,15 +86,15 @@ def renew(
     """
     size = factor.shape[1]
     free, room = size - anchors, _FIRST_RANK if len(factor) == anchors else 1 + len(factor) // 4
-    work = np.empty((2, size + 1, size), np.complex128)
-    outside, triangle, image = work[0, :size], work[1, :size], work[0, size]
+    work = np.empty((3, size, size), np.complex128)
+    outside, triangle, image = work[0], work[1], work[2, 0]
     assign(outside, 1.0, matrix)
     _orthogonalise(factor, anchors)
     renewed, rank = np.empty((1, len(factor) + room, size), np.complex128)[0], 0
     for k in range(len(factor)):
         row = factor[k]
         slope, power = multiply(matrix, row, image), multiply(curvature, row, image)
-        if k < anchors or (power * power > 0.5 * slope and inner_product(row, row) > 1e-150):
+        if k < anchors or (power * power > 0.5 * slope and inner_product(row, row) > _UNDERFLOW):
             assign(renewed[rank], 1.0, row)
             rank += 1
             if k >= anchors and sweeps:
@@ -96,7 +105,8 @@ def renew(
         shift = shifted_cholesky(outside, 0.0, outside, shift, free, triangle)
     for attempt in range(room):
         row = renewed[rank]
-        _lowest_direction(triangle, free, renewed[anchors:rank], sweeps, seed + 0.4 * attempt, row)
+        known, found = renewed[anchors:rank], renewed[rank:][:1]
+        _lowest_direction(work[1:], free, known, sweeps, seed + _SEED_STEP * attempt, found)
         slope, power = multiply(matrix, row, image), multiply(curvature, row, image)
         if slope < 0 and power > 0:
             assign(row, math.sqrt(-slope / room) / power, row)

@@ -11,6 +11,8 @@ from beamdsl._runtime.lapack import lapack
 from beamdsl._solvers.native.loop import minimise
 
 _NO_OFFSETS = np.empty(0)
+# A start with less of the gain, which should be 1, was made for other constraints.
+_LEAST_GAIN = 1e-6
 
 
 class Progress(NamedTuple):
@@ -29,14 +31,21 @@ class Progress(NamedTuple):
         return max(self.objective - self.bound, 0.0) / size
 
 
+def _coordinates(basis: Complex, vectors: Complex) -> Complex:
+    """Of the vectors in the basis, by least squares, a row for each."""
+    if len(basis) == basis.shape[1]:
+        return lapack().zgesv(basis, vectors)[2].T
+    return lapack().zgels(basis, vectors)[1][: basis.shape[1]].T
+
+
 def start_rows(program: Program, basis: Complex, start: Complex | None) -> Complex:
     """The start in the basis, a row for each column. Only the first row has any gain."""
     size = basis.shape[1]
     if start is not None and start.size and size:
         if not program.anchored:
-            return np.ascontiguousarray(lapack().zgels(basis, start)[1][:size].T)
+            return np.ascontiguousarray(_coordinates(basis, start))
         gains = program.gain(start)
-        if (length := np.linalg.norm(gains)) > 1e-6:
+        if (length := np.linalg.norm(gains)) > _LEAST_GAIN:
             # A reflection of the columns keeps W, and gathers all the gain into the first.
             mirror = gains.conj() / length
             mirror[0] += np.exp(1j * np.angle(mirror[0]))
@@ -45,7 +54,7 @@ def start_rows(program: Program, basis: Complex, start: Complex | None) -> Compl
             start[:, 0] -= basis[:, -1]
             rows = np.zeros((start.shape[1], size), complex)
             if size > 1:
-                rows[:, :-1] = lapack().zgels(basis[:, :-1], start)[1][: size - 1].T
+                rows[:, :-1] = _coordinates(basis[:, :-1], start)
             rows[0, -1] = 1
             return rows
     rows = np.zeros((int(program.anchored), size), complex)
@@ -71,11 +80,11 @@ def run_stage(
             basis, value, 0.0, np.full(count, -2 * level * target / count), value, 0, floor
         )
     samples = program.samples.view()
-    samples.flags.writeable = False  # Numba would compile anew for each kind of array.
+    samples.setflags(write=False)  # Numba would compile anew for each kind of array.
     rows, dual, bound, objective, mean_power, steps = minimise(
         samples,
         program.penalty,
-        np.ascontiguousarray(basis.T),
+        basis.T.copy(),
         weight,
         tuple(program.misfit),
         int(program.anchored),
@@ -85,5 +94,4 @@ def run_stage(
         floor,
         max_steps,
     )
-    dual = dual[: program.samples.shape[1]]
     return Progress(basis.dot(rows.T), objective, mean_power, dual, bound, steps, floor)

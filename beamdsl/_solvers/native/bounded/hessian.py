@@ -7,8 +7,8 @@ V in turn. The Hessian is S for each column, plus a Gauss–Newton part that is 
 import numpy as np
 
 from beamdsl._checks import Complex, Real
+from beamdsl._runtime.blas import PLAIN, TRANSPOSED, UPPER, daxpy, dcopy, ddot, dpotrf, dtrsv
 from beamdsl._runtime.compiled import inner, spliced
-from beamdsl._solvers.native.blas import PLAIN, TRANSPOSED, UPPER, daxpy, dcopy, ddot, dpotrf, dtrsv
 from beamdsl._solvers.native.bounded.lagrangian import (
     LEAST_POWER,
     Lagrangian,

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from beamdsl._checks import Real
 from beamdsl._program.program import Misfit
+from beamdsl._runtime.blas import dcopy, ddot
 from beamdsl._runtime.compiled import inner
-from beamdsl._solvers.native.blas import dcopy
 from beamdsl._solvers.native.misfit import evaluate
 
 # Added to each bound's power, so that a lower bound has a finite slope at W = 0.
@@ -54,22 +54,24 @@ class Reading(NamedTuple):
 @inner
 def sum_by_bound(starts: NDArray[np.int64], values: Real) -> Real:
     sums = np.empty(starts.size - 1)
-    for k in range(sums.size):
-        sums[k] = 0.0
-    k = 0
-    for n in range(starts[0], values.size):
-        k += n == starts[k + 1]
-        sums[k] += values[n]
+    if starts[-1] - starts[0] == sums.size:
+        dcopy((sums.size, values[starts[0] :], 1, sums, 1))
+    else:
+        for k in range(sums.size):
+            sums[k] = ddot((starts[k + 1] - starts[k], values[starts[k] :], 1, 1.0, 0))
     return sums
 
 
 @inner
 def spread_by_bound(starts: NDArray[np.int64], values: Real, result: Real) -> None:
     """Give each bound's value to each of its columns."""
-    k = 0
-    for n in range(starts[0], result.size):
-        k += n == starts[k + 1]
-        result[n] = values[k]
+    if starts[-1] - starts[0] == values.size:
+        dcopy((values.size, values, 1, result[starts[0] :], 1))
+    else:
+        k = 0
+        for n in range(starts[0], result.size):
+            k += n == starts[k + 1]
+            result[n] = values[k]
 
 
 @inner

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from beamdsl._checks import Complex, Real
+from beamdsl._runtime.blas import daxpy, dcopy
 from beamdsl._runtime.compiled import spliced
-from beamdsl._solvers.native.blas import daxpy, dcopy
 from beamdsl._solvers.native.bounded.hessian import newton_step
 from beamdsl._solvers.native.bounded.lagrangian import (
     LEAST_POWER,
@@ -21,7 +21,8 @@ from beamdsl._solvers.native.misfit import next_trial, quartic
 
 # A relative rise in the merit that rounding cannot explain.
 _REAL_RISE = 1e-9
-_CORRECTIONS = 3
+_SHORTEST_STEP = 1e-12
+_CORRECTIONS = 3  # Each makes the path right to one more power of the step.
 
 
 @spliced
@@ -64,7 +65,7 @@ def straight_step(
         for n in range(powers.size):
             powers[n] = reading.powers[n] + step * (linear[n] + step * square[n])
         reached = read(terms, powers)
-        if not (reached.merit > highest and step > 1e-12):
+        if not (reached.merit > highest and step > _SHORTEST_STEP):
             return step, reached
 
 

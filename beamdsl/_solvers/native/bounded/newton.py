@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from beamdsl._checks import Complex, Real
 from beamdsl._program.program import Misfit
+from beamdsl._runtime.blas import UPPER, daxpy, dcopy, ddot, zpotrf
 from beamdsl._runtime.compiled import kernel, plain_int, spliced
-from beamdsl._solvers.native.blas import UPPER, daxpy, dcopy, ddot, zpotrf
 from beamdsl._solvers.native.bounded.hessian import (
     add_blocks,
     bound_curvatures,
@@ -34,6 +34,7 @@ _SHIFT_DECAY, _LEAST_SHIFT = 0.1, 1e-14
 _DAMPED_SHARE = 0.1  # If the shift makes up this much of the decrement, that may be far too low,
 _DAMPED_DOUBT = 100.0  # and counts this many times over.
 _CURVED_SHARE = 0.02  # Of the decrement: a step whose own square cost this much is worth bending.
+_SHORT_STEP, _WORTHY_REACH, _BACKTRACKING = 0.5, 1.5, 0.4  # If it is short, and can be longer.
 _STALE_DRIFT = 0.03  # The samples' Hessian is kept until the outputs have moved by this share,
 _DRIFT_PER_STEP = 0.003  # or for ten steps.
 
@@ -132,7 +133,7 @@ def advance(
         climb = restoring_slopes(terms, curvatures, square)[1] * step * step * step
         is_curved = climb > _CURVED_SHARE * decrement
         is_bent, reach = False, min(1.0, 3 * max(reach, 2 * step))
-        while is_curved and step < 0.5 and reach > 1.5 * step and not is_bent:
+        while is_curved and step < _SHORT_STEP and reach > _WORTHY_REACH * step and not is_bent:
             bend, bent = bent_step(terms, curvatures, triangle, columns, outputs, changes, reach)
             tried = read(terms, products(bent, bent, 1.0))
             is_bent = tried.merit < reached.merit
@@ -140,7 +141,7 @@ def advance(
                 step, outputs = reach, bent
                 daxpy((2 * factor.size, 1.0, bend, 1, factor, 1))
             else:
-                reach *= 0.4
+                reach *= _BACKTRACKING
         daxpy((2 * factor.size, step, direction, 1, factor, 1))
         daxpy((2 * outputs.size, 0.0 if is_bent else step, changes, 1, outputs, 1))
 
@@ -153,8 +154,8 @@ def advance(
         is_damped = damping > _DAMPED_SHARE * decrement
         if is_damped and gain > small_gain * scale:
             gain *= _DAMPED_DOUBT
-        moved = ddot((count, square, 1, 1.0, 0)) / (count * reading.mean_power + 1e-300)
-        drift += _DRIFT_PER_STEP + step * math.sqrt(moved)
+        moved = ddot((count, square, 1, 1.0, 0)) / (count * reading.mean_power)
+        drift += _DRIFT_PER_STEP + (step * math.sqrt(moved) if moved > 0 else 0.0)
         if len(factor) > anchors or is_damped or is_bent:
             drift = math.inf
     return (

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamdsl._checks import Complex, Real
+from beamdsl._runtime.blas import ADJOINT, PLAIN, UPPER, dcopy, dsyrk, zgemv, zherk
 from beamdsl._runtime.compiled import inner
-from beamdsl._solvers.native.blas import ADJOINT, PLAIN, UPPER, dcopy, dsyrk, zgemv, zherk
 
 # Rows are gathered in batches of this many, which stay in the cache until BLAS has read them.
 _BATCH = 128

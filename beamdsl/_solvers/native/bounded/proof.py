@@ -8,12 +8,14 @@ import numpy as np
 from beamdsl._checks import Complex, Real
 from beamdsl._program.covariance import ROUNDING
 from beamdsl._program.program import Program
-from beamdsl._runtime.lapack import lapack
+from beamdsl._runtime.lapack import lapack, squared_length
 from beamdsl._solvers.native.bounded.search import Search
+from beamdsl._solvers.native.misfit import SECOND_ORDER
 
 _EPSILON = float(np.finfo(float).eps)
 # The bounds' misses, and each of four changes that make S definite, may cost this share of the gap.
 SLACK_SHARE = 0.15
+_ROUNDING_SHARE = 0.1  # Of one such share, for the error in forming S.
 # A certificate's margin must be this share of its terms, which is far above their rounding error.
 _CERTAIN_MARGIN = 1e-9
 
@@ -31,10 +33,10 @@ def prove(search: Search, tolerance: float) -> Proof:
     (program, imposed, _, columns, starts), point = search.frame, search.point
     count, slack = program.samples.shape[1], SLACK_SHARE * tolerance * search.size
     dual, multipliers = point.slopes[:count], point.slopes[starts[:-1]]
-    may_form_s = _rounding_in_s(search) < 0.1 * slack
+    may_form_s = _rounding_in_s(search) < _ROUNDING_SHARE * slack
 
     def proof(least: float) -> Proof:
-        bound = least - program.misfit.conjugate(dual) - float(multipliers.sum())
+        bound = least - program.misfit.conjugate(dual) - float(np.add.reduce(multipliers))
         return Proof(dual, multipliers, bound) if bound > 0 else Proof(0 * dual, 0 * multipliers, 0)
 
     if may_form_s and len(search.rows) == program.anchored and not search.tilt:
@@ -44,12 +46,11 @@ def prove(search: Search, tolerance: float) -> Proof:
 
     # S is singular at any other optimum. Add a little of R, of C and of each bound's own matrix.
     power, cost = point.powers[:count].mean(), point.powers[count : starts[0]].sum()
-    lift = search.tilt
-    if program.misfit.level:
-        lift = min(
-            slack / max(power, slack * _EPSILON), 0.3 * math.sqrt(slack * program.misfit.level)
-        )
-    shrink = min(slack / cost, 0.3 * math.sqrt(tolerance)) if cost > slack * _EPSILON else 0.0
+    lift, shrink, level = search.tilt, 0.0, program.misfit.level
+    if level:
+        lift = min(slack / max(power, slack * _EPSILON), SECOND_ORDER * math.sqrt(slack * level))
+    if cost > slack * _EPSILON:
+        shrink = min(slack / cost, SECOND_ORDER * math.sqrt(tolerance))
     dual = (dual + lift / count) / (1 + shrink)
     multipliers = _eased(multipliers / (1 + shrink), imposed.highest, slack)
     weights = np.concatenate([dual, np.ones(starts[0] - count), multipliers.repeat(imposed.runs)])
@@ -96,7 +97,7 @@ def _rounding_in_s(search: Search) -> float:
         return math.inf
     free = search.rows[:, : basis.shape[1] - program.anchored]
     diagonal = np.abs(search.point.gram.diagonal()).tolist()
-    size = np.vdot(free, free).real * (1 + sum(diagonal[: free.shape[1]]))
+    size = squared_length(free) * (1 + sum(diagonal[: free.shape[1]]))
     return 4 * _EPSILON * (size + sum(diagonal[free.shape[1] :]))
 
 
@@ -106,7 +107,7 @@ def _by_cholesky(matrix: Complex, anchored: bool) -> float:
     if failed_at and not (anchored and failed_at == len(matrix)):
         return -math.inf
     cross = triangle[:-1, -1]
-    return float(matrix[-1, -1].real - np.vdot(cross, cross).real) if anchored else 0.0
+    return float(matrix[-1, -1].real - squared_length(cross)) if anchored else 0.0
 
 
 def _least_trace(program: Program, columns: Complex, weights: Real) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from beamdsl._checks import Complex, Real
 from beamdsl._program.covariance import ROUNDING
 from beamdsl._program.program import Bounds, Program, squared_norms
+from beamdsl._runtime.lapack import blas
 from beamdsl._solvers.native.bounded.frame import first_basis, gather, later_basis, lay_out
 from beamdsl._solvers.native.bounded.newton import advance
 from beamdsl._solvers.native.stage import start_rows
@@ -16,6 +17,7 @@ from beamdsl._solvers.native.stage import start_rows
 # share of the objective, or with this many times the largest multiplier that it is given.
 _FIRST_STIFFNESS, _RESUMED_STIFFNESS = 0.1, 10.0
 _FIRST_SHIFT = 1e-6
+_FAR_SHORT = 0.5  # A start with more of a lower bound's power than this already has the scale.
 # As in `Program.negligible`: the shares of the misfit's natural size, and of the weights' power,
 # below which an objective counts as zero.
 _NEGLIGIBLE_SHARE, _ROUNDING_POWER = 1e-6, 1e-20
@@ -79,7 +81,7 @@ class Search:
 
     def relax(self, factor: float) -> None:
         """Lower the stiffness, as far as the bounds' terms stay convex."""
-        self.stiffness = max(self.stiffness / factor, 2 * float(np.abs(self.multipliers).max()))
+        self.stiffness = max(self.stiffness / factor, 2 * self._largest_multiplier())
 
     def impose(self, bounds: tuple[Bounds, ...]) -> None:
         """Go on with more of the grid."""
@@ -101,9 +103,12 @@ class Search:
         rows = start_rows(self.frame.program, self.frame.basis, factor)
         self.rows = rows if len(rows) else np.zeros((1, rows.shape[1]), complex)
 
+    def _largest_multiplier(self) -> float:
+        return float(abs(self.multipliers[blas().idamax(self.multipliers)]))
+
     def _soften(self, size: float) -> None:
         first = _FIRST_STIFFNESS * size / math.sqrt(self.multipliers.size)
-        self.stiffness = max(first, _RESUMED_STIFFNESS * float(np.abs(self.multipliers).max()))
+        self.stiffness = max(first, _RESUMED_STIFFNESS * self._largest_multiplier())
 
     def _follow_scale(self) -> None:
         """If only the bounds fix W's scale, then what is negligible goes by W itself."""
@@ -126,7 +131,7 @@ class Search:
         rounding = ROUNDING**2 * squared_norms(basis[:, :free]).sum()
         reaches[starts[0] :] *= reaches[starts[0] :] > rounding * squared_norms(imposed.columns)
         totals = self.frame.by_bound(reaches)
-        unmet = ((imposed.lowest < 0) & (shortfalls > 0.5) & (totals > 0)).nonzero()[0]
+        unmet = ((imposed.lowest < 0) & (shortfalls > _FAR_SHORT) & (totals > 0)).nonzero()[0]
         if unmet.size:
             k = unmet[np.argmax(shortfalls[unmet] / totals[unmet])]
             best = starts[k] + reaches[starts[k] : starts[k + 1]].argmax()

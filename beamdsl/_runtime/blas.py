@@ -11,10 +11,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-from beamdsl._checks import Complex, Real
+from beamdsl._checks import Complex
 from beamdsl._runtime.compiled import inner
 
-PLAIN, TRANSPOSED, ADJOINT, UPPER = map(np.uint8, b"NTCU")
+PLAIN, TRANSPOSED, ADJOINT, UPPER, LEFT, RIGHT = map(np.uint8, b"NTCULR")
 
 
 def _routine(name: str, result: Any = types.void, module: str = "blas") -> Any:
@@ -47,10 +47,11 @@ def _routine(name: str, result: Any = types.void, module: str = "blas") -> Any:
     return call
 
 
-dgemm, zgemv = _routine("dgemm"), _routine("zgemv")
+zaxpy, zgemv = _routine("zaxpy"), _routine("zgemv")
 daxpy, dcopy, dscal = _routine("daxpy"), _routine("dcopy"), _routine("dscal")
 ddot = _routine("ddot", types.float64)
 dsyrk, zherk, dtrsv = _routine("dsyrk"), _routine("zherk"), _routine("dtrsv")
+zgemm, zhemm, ztrsm = _routine("zgemm"), _routine("zhemm"), _routine("ztrsm")
 zrot = _routine("zrot", module="lapack")
 dpotrf, zpotrf = _routine("dpotrf", module="lapack"), _routine("zpotrf", module="lapack")
 
@@ -59,12 +60,6 @@ dpotrf, zpotrf = _routine("dpotrf", module="lapack"), _routine("zpotrf", module=
 def inner_product(first: Complex, second: Complex) -> float:
     """Re tr(firstᴴ·second)."""
     return ddot((2 * first.size, first, 1, second, 1))
-
-
-@inner
-def add(target: Complex | Real, scale: float, source: Complex | Real) -> None:
-    """target += scale·source."""
-    daxpy((target.size * target.itemsize // 8, scale, source, 1, target, 1))
 
 
 @inner
@@ -80,3 +75,13 @@ def multiply(matrix: Complex, vector: Complex, image: Complex) -> float:
     size = vector.size
     zgemv((TRANSPOSED, size, size, 1 + 0j, matrix, size, vector, 1, 0j, image, 1))
     return ddot((2 * size, vector, 1, image, 1))
+
+
+@inner
+def add_outer(matrix: Complex, weight: float, vector: Complex) -> None:
+    """matrix += weight·vector·vectorᴴ, in the lower triangle."""
+    size = vector.size
+    for i in range(size):
+        scaled = complex(weight * vector[i].real, weight * vector[i].imag)
+        for j in range(i + 1):
+            matrix[i, j] += scaled * vector[j].conjugate()

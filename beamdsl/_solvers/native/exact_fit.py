@@ -13,7 +13,12 @@ from beamdsl._program.conditioning import condition
 from beamdsl._program.program import Misfit, Program
 from beamdsl._solvers.native.stage import Progress, run_stage
 
+# These set only the speed, never what counts as proven.
 _STAGE_STEPS = 300
+_BALANCE, _LEAST_SHARE = 20.0, 1e-24  # The gentle misfit's curvature, over the penalty's.
+_ROUGHEST, _FINEST_SHARE = 1e-2, 1e-3  # A stage's tolerance; the second is beside the whole's.
+_DESERVED_SHARE = 0.03  # Of the error that the offsets leave anyway.
+_SLOW_FALL, _GROWTH = 0.3, 5.0  # If that error falls by less, the share grows.
 
 
 def gentle_share(program: Program) -> float:
@@ -21,7 +26,7 @@ def gentle_share(program: Program) -> float:
     basis, _ = condition(program)
     penalty = basis[:, : basis.shape[1] - program.anchored].conj().T @ program.penalty
     least = np.linalg.svd(penalty, compute_uv=False).min(initial=1.0) ** 2
-    return float(max(20 * least, 1e-24))
+    return float(max(_BALANCE * least, _LEAST_SHARE))
 
 
 def by_multipliers(
@@ -30,7 +35,7 @@ def by_multipliers(
     """Improve on `best` until it is proven, the steps run out, or the share has risen to 1."""
     spread, level, target, constant = program.misfit
     offsets, factor = np.zeros(program.samples.shape[1]), None
-    stage_tolerance, last_error = 1e-2, math.inf
+    stage_tolerance, last_error = _ROUGHEST, math.inf
     while share < 1 and best.steps < max_steps and best.gap(program) > tolerance:
         gentle = program._replace(misfit=Misfit(share * spread, share * level, target))
         budget = min(_STAGE_STEPS, max_steps - best.steps)
@@ -54,9 +59,10 @@ def by_multipliers(
         # Solve each stage only as well as the error in its offsets deserves.
         deserved = min(share * spread * error * max(target, stage.mean_power), stage.objective)
         size = max(stage.objective, stage.floor)
-        stage_tolerance = min(1e-2, max(0.03 * deserved / size, 1e-3 * tolerance))
+        stage_tolerance = max(_DESERVED_SHARE * deserved / size, _FINEST_SHARE * tolerance)
+        stage_tolerance = min(stage_tolerance, _ROUGHEST)
         slopes = share * residuals
-        if error > 0.3 * last_error and stage.steps < budget:
-            share *= 5
+        if error > _SLOW_FALL * last_error and stage.steps < budget:
+            share *= _GROWTH
         offsets, last_error = (1 - share) / share * slopes, error
     return best
