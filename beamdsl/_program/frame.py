@@ -13,6 +13,7 @@ from beamdsl._program.lifting import as_functions
 from beamdsl._program.program import Program
 
 _DEPENDENT = 1e-11  # Rows of length 1 that span less than this are rounding error.
+_CANCELLED_SHARE = 1e-5  # Rounding error is then 1e-11 of the size, below solvers' tolerances.
 _INCONSISTENT = 1e-8  # Equalities that least squares misses by this share contradict each other.
 # Nulling can lower an objective without end. Solvers cope with one that is this far below its
 # unit, and are run again in a better unit otherwise.
@@ -36,6 +37,14 @@ class Frame(NamedTuple):
         rows = self.matrix[: len(weights)]
         steps: Any = np.linalg.lstsq(_parts(rows[:, :-1]), _parts(weights - rows[:, -1:]))[0]
         return steps
+
+    def sizes(self, rows: Complex) -> Real:
+        """Of each set of rows (K, G, ·). Those that the equalities cancel keep a size, so that
+        dividing by it does not blow up their rounding error."""
+        cancelled = _CANCELLED_SHARE * np.linalg.norm(
+            np.abs(rows) @ np.abs(self.matrix), axis=(1, 2)
+        )
+        return np.maximum(np.linalg.norm(rows @ self.matrix, axis=(1, 2)), cancelled)
 
     def real_rows(self, rows: Complex) -> Real:
         """Rows (K, G, ·) on [t; 1] that give the same norms, with G no larger than it need be."""
@@ -120,6 +129,10 @@ def typical_weights(program: Program) -> Complex:
     origin = _allowed(program)[1]
     forced = [each for each in conditions if each.misses(zero).max() > 0]
     pulls = [pull for each in forced for pull in _pulls(each)]
+    if program.has_spare:  # Its weight was chosen as the length of the others.
+        heard = [np.append(each[:-1], 0) for each, _ in sorted(pulls, key=lambda pull: -pull[1])]
+        direction = next(each for each in [*heard, np.append(spread[:-1], 0)] if each.any())
+        return origin + direction * abs(origin[-1]) / np.linalg.norm(direction)
     if origin.any():
         pulls.append((origin / np.linalg.norm(origin), float(np.linalg.norm(origin))))
     if program.misfit.target:

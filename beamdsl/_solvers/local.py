@@ -95,7 +95,7 @@ class LocalSearch:
             entries = _SmoothNorms(rows, np.array([1 / usual]), each.power, None, tip)
             self._ceilings.append(_Smooth(ceiling, [entries]))
         if not function.norms:
-            sizes = np.maximum(sizes, np.linalg.norm(linear, axis=1))
+            sizes = np.maximum(sizes, self.frame.sizes(function.linear[:, None]))
         units = np.where(sizes, sizes, 1.0) if unit is None else np.array([unit])
         scaled = [each._replace(weights=each.weights / units) for each in norms]
         return _Smooth(linear / units[:, None], scaled)

@@ -154,12 +154,9 @@ class LiftedProblem(CompiledProblem):
         rows = rows.sum(axis=0, keepdims=True) if norms.reduce == "sum" else rows
         slopes, constants = same_real_part(condition.linear)
         heads = slopes + constants[:, None] * self.program.gain(np.eye(len(self.basis)))
-        rows = norms.weights[:, None] ** 2 * rows - run_rows(heads.conj().T[:, :, None], self.basis)
-        lengths = np.linalg.norm(rows, axis=1)
-        if lengths.any():
-            self.add_constraint(
-                self.mapped("squared", rows[lengths > 0] / lengths[lengths > 0, None]) <= 0
-            )
+        sides = norms.weights[:, None] ** 2 * rows, run_rows(heads.conj().T[:, :, None], self.basis)
+        units = self._units(condition) ** 2
+        self.add_constraint(self.mapped("squared", (sides[0] - sides[1]) / units[:, None]) <= 0)
 
     def _objective_in(self, size: float) -> Any:
         # Each term has an epigraph of its own: their sum would be a generic quadratic, on which

@@ -95,10 +95,9 @@ class CompiledProblem(picos.Problem):
 
     def _units(self, condition: Function) -> Real:
         """For each value: midway, in orders of magnitude, from its constant to its coefficients."""
-        matrix = self.frame.matrix
-        sizes = np.linalg.norm(condition.linear @ matrix, axis=1)
+        sizes = self.frame.sizes(condition.linear[:, None])
         for norms in condition.norms:
-            entries = np.linalg.norm(norms.rows @ matrix, axis=(1, 2)) ** norms.power
+            entries = self.frame.sizes(norms.rows) ** norms.power
             sizes = sizes + np.abs(norms.weights) * (entries.max() if norms.reduce else entries)
         constants = np.abs(condition.linear[:, -1])
         lower = np.where(constants, np.maximum(constants, _SMALLEST_CONSTANT * sizes), sizes)
