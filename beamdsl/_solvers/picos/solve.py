@@ -48,9 +48,8 @@ def _beyond_resolution(program: Program, factor: Complex, objective: float) -> b
     if program.misfit.level or not program.misfit.spread or not program.anchored:
         return False
     assert program.basis is not None
-    nulled = (
-        program.powers_at(factor).mean() < _ALL_NULLED * program.powers_at(program.basis).mean()
-    )
+    loudest = program.powers_at(program.basis[:, :-1]).mean() * np.linalg.norm(factor) ** 2
+    nulled = program.powers_at(factor).mean() < _ALL_NULLED * loudest
     return bool(nulled and program.penalty_at(factor) > objective / 2)
 
 
