@@ -10,8 +10,7 @@ class FlatNull(bd.Constraint):
     azimuth: float
 
     def expand(self, x, array):
-        slope = array.steering(self.azimuth + 1e-3) - array.steering(self.azimuth - 1e-3)
-        return bd.Nulls(self.azimuth) & bd.Orthogonal(slope)
+        return bd.Nulls(self.azimuth) & (bd.Weights().response(self.azimuth, derivative=1) == 0)
 
     def __str__(self):
         return f"wᴴa(θ) and its slope are 0 at θ = {self.azimuth}°"
