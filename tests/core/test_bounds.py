@@ -97,16 +97,24 @@ def test_the_solution_says_when_no_rank_one_answer_meets_the_magnitudes():
         ([bd.Nulls(np.linspace(-70, 70, 8)), bd.SignalSubspace(8)], "Nulls", "Subspace"),
         ([bd.LookDirection(20), bd.SignalSubspace(1), bd.Nulls(-30)], "Subspace.*Nulls", "Look"),
         ([bd.LookDirection(30), bd.LookDirection(150, 2), bd.Nulls(0)], "30.*150", "Nulls"),
-        ([bd.Magnitude(LINE.steering([5, 5]), [1, 2])], "Magnitude", "Look"),
-        ([bd.LookDirection(20), bd.SectorNull(10, 30)], "SectorNull.*LookDirection", "Nulls"),
-        ([bd.LookDirection(20), bd.WhiteNoiseGain(9.2)], "WhiteNoiseGain", "Nulls"),
+        ([bd.Nulls(-40), bd.Magnitude(LINE.steering([5, 5]), [1, 2])], "Magnitude", "Nulls"),
+        (
+            [bd.LookDirection(20), bd.SectorNull(10, 30), bd.Nulls(-40)],
+            "SectorNull.*LookDirection",
+            "Nulls",
+        ),
+        (
+            [bd.LookDirection(20), bd.WhiteNoiseGain(9.2), bd.SectorNull(-60, -50, -3)],
+            "WhiteNoiseGain",
+            "SectorNull",
+        ),
     ],
 )
 @pytest.mark.parametrize("base", [bd.trace_norm(), bd.blind()], ids=["paper", "blind"])
 def test_contradictions_are_named(base, constraints, named, spared):
     with pytest.raises(bd.InfeasibleError, match=named) as caught:
         base.subject_to(*constraints).solve(samples(LINE), LINE)
-    assert spared not in str(caught.value)
+    assert spared in repr(constraints) and spared not in str(caught.value)
 
 
 def test_a_main_lobe_given_backwards_is_not_taken_as_no_mask():

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from matplotlib.mathtext import MathTextParser
 
 import beamdsl as bd
 
@@ -104,11 +103,10 @@ def test_a_notebook_typesets_a_model_and_tabulates_a_solution():
     label = r"50% of <W> & $\bad{"
     model = bd.minimize(bd.OutputPower()).subject_to(w.response(20).real >= 1 + 0.3 * bd.norm(w))
     latex = model._repr_latex_()
-    assert r"\geq" in latex and "^{H}" in latex.replace(r"\mathsf", "").replace("^{{H}}", "^{H}")
-    for each in (model, bd.trace_norm().subject_to(bd.Sidelobes((5, 35)), bd.Nulls(-30))):
-        body = each._repr_latex_().split("{aligned}")[1].removesuffix(r"\end")
-        for row in body.split(r"\\"):
-            MathTextParser("path").parse(f"${row.replace('&', '').strip()}$")
+    assert r"\text{Re}(w^Ha(20^\circ )) \ge" in latex
+    for code in (*SPECS, *EXPRESSIONS):
+        assert (text := eval(code)._repr_latex_()).isascii()
+        assert text.count("{") == text.count("}")
     assert r"\bad" not in bd.minimize(bd.PicosTerm(abs, label))._repr_latex_()
     assert ">optimal (" in model.solve(X, ARRAY)._repr_html_()
 

@@ -110,7 +110,9 @@ def test_relaxed_models_do_as_well_as_local_searches(name, gallery, jammed):
     solution = names["model"].solve(x, ARRAY)
     v = solution.weights.conj()
     assert (solution.status, solution.unmet) == ("optimal", ())
-    assert margins(v).min() > (-0.012 if name == "main_lobe_ripple" else -1e-5)  # A sector's 0.1 dB.
+    assert margins(v).min() > (
+        -0.012 if name == "main_lobe_ripple" else -1e-5
+    )  # A sector's 0.1 dB.
     assert name != "phase_only" or np.allclose(abs(v), 1 / 16, rtol=1e-6, atol=0)
     assert solution.objective_at_weights == pytest.approx(objective(v))
 

@@ -37,8 +37,8 @@ def test_numpys_matrix_product_is_refused(build):
 
 
 def test_a_kronecker_product_that_is_meant_still_works():
-    cap = bd.PicosConstraint(lambda W: (picos.I(2) @ W).tr.real <= 0.3)
-    assert np.trace(bd.trace_norm().subject_to(cap).solve(X).lifted) == pytest.approx(0.15, 1e-4)
+    cap = bd.PicosConstraint(lambda W: (picos.I(2) @ W).tr.real <= 0.2)
+    assert np.trace(bd.trace_norm().subject_to(cap).solve(X).lifted) == pytest.approx(0.1, 1e-4)
     assert (picos.Constant([1, 2]) @ picos.Constant([1, 2, 3])).shape == (6, 1)
 
 
@@ -72,7 +72,7 @@ def test_the_phase_is_left_where_the_model_fixes_it():
     sent, w = SCENE.signals(60, seed=0)[0], picos.ComplexVariable("w", 5)
     misfit = bd.PicosTerm(lambda W: abs(picos.Constant(X[:, :4]).H * w - sent[:4].conj()) ** 2)
     link = bd.PicosConstraint(lambda W: picos.block([[W, w], [w.H, 1]]) >> 0)
-    y = bd.minimize(bd.ConstantModulus() + misfit).subject_to(link).solve(X).apply(X)
+    y = bd.minimize(bd.trace_norm().objective + misfit).subject_to(link).solve(X).apply(X)
     assert abs(np.angle(np.vdot(sent, y))) < 0.2
 
 

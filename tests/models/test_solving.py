@@ -25,7 +25,7 @@ ROBUST = bd.minimize(bd.OutputPower()).subject_to(WORST_CASE)
     ("named", "in_w"),
     [
         (bd.Nulls(-30, -60), w.response([-30, -60]) == 0),
-        (bd.Linear(a([-70]), [0.1j]), w.H @ a([-70]) == 0.1j),
+        (bd.Linear(a([-70]), [0.1j]), a([-70]).conj().T @ w == 0.1j),
         (bd.MaxMagnitude(np.eye(6), [0.17] * 6), abs(w) <= 0.17),
         (bd.SectorNull(-60, -50, -40), abs(w.response(bd.Sector(-60, -50))) <= 0.01),
         (bd.Sidelobes((-5, 50), -20), abs(w.response(bd.Outside(-5, 50))) <= 0.1),
@@ -123,7 +123,7 @@ def test_a_covariance_stands_for_the_samples(method):
         (bd.minimize(abs(w.output[0] - 1)), {"covariance": R}, r"w.output\[0\].*samples"),
         (ROBUST, {"array": ARRAY}, "OutputPower.*covariance"),
         (ROBUST, {"x": X, "covariance": R, "array": ARRAY}, "not both"),
-        (ROBUST, {"covariance": X, "array": ARRAY}, "square"),
+        (ROBUST, {"covariance": X, "array": ARRAY}, "pass them as x"),
         (ROBUST, {"covariance": -R, "array": ARRAY}, "semidefinite"),
         (bd.minimize(bd.norm(w - 1)), {}, "array"),
     ],
