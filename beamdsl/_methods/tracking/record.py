@@ -9,6 +9,7 @@ import numpy as np
 from beamdsl._arrays import SensorArray
 from beamdsl._methods.tracking.tracker import RecordTracker
 from beamdsl._model.model import ConfiguredModel, Model
+from beamdsl._model.solution import eigenvalue_ratio
 from beamdsl._runtime.threads import one_blas_thread
 from beamdsl._samples import checked_matrix, sample_matrix, sensors_first
 
@@ -106,16 +107,17 @@ def track(
             statuses.append(step.status)
             if keep_output:
                 output[start:stop] = step.output
-            if step.solution is not None:
-                weights[index] = step.solution.weights
+            if (fit := step.fit) is not None:
+                weights[index] = fit.weights
                 if step.status != "held":
-                    facts[:, index] = [getattr(step.solution, name) for name in _FACTS]
+                    ratio = eigenvalue_ratio(fit.start.factor)
+                    facts[:, index] = fit.objective, fit.gap, fit.dispersion, ratio
     tracker.report()
-    assert tracker.solution is not None
-    shape = tracker.solution.weights.shape
+    shape = weights[max(weights)].shape
     stacked = np.zeros((len(statuses), *shape), complex)
     for index, each in weights.items():
-        stacked[index] = each
+        if each.shape == shape:  # While it searched, it may have tried other counts of taps.
+            stacked[index] = each
     names = ("block", "sensor", "tap")[: stacked.ndim]
     variables: dict[str, Any] = {"weights": (names, stacked)}
     variables |= {name: ("block", row) for name, row in zip(_FACTS, facts, strict=True)}

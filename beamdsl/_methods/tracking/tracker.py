@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from beamdsl._arrays import SensorArray, check_array
 from beamdsl._checks import whole_number
 from beamdsl._errors import InputError, warn
-from beamdsl._methods.blind.long_records.record import Record, precision_of
+from beamdsl._methods.blind.long_records.record import precision_of
 from beamdsl._methods.tracking.follower import Follower, Step
 from beamdsl._model.model import ConfiguredModel, Model
 from beamdsl._model.solution import Solution
@@ -54,8 +54,6 @@ class Tracker:
 
     Attributes
     ----------
-    solution : Solution or None
-        That of the last block that gave weights, which are the ones in use.
     status : str
         The last block's: its solution's status, ``"held"`` if the source was away and the weights
         were kept, or ``"searching"`` if it has not been found yet.
@@ -104,7 +102,6 @@ class Tracker:
         self._block = None if block is None else whole_number("block", block, at_least=2)
         self._lookahead = bool(lookahead)
         self._follower = Follower(model, self._array, settings)
-        self.solution: Solution | None = None
         self.status = "searching"
         self._statuses: Counter[str] = Counter()
         self._bursts: deque[list[int]] = deque(maxlen=self._MOST_BURSTS)
@@ -112,6 +109,13 @@ class Tracker:
         # The samples that the taps still need, and then `_waiting` samples of the next block.
         self._buffer: NDArray[Any] = np.empty((0, 0), np.complex64)
         self._waiting = 0
+
+    @property
+    def solution(self) -> Solution | None:
+        """The solution whose weights are in use, or ``None`` if no block has given any."""
+        fit = self._follower.fit
+        with one_blas_thread:
+            return None if fit is None else fit.solution()
 
     @property
     def active(self) -> NDArray[np.int64]:
@@ -184,7 +188,7 @@ class Tracker:
             return np.empty(0, self._buffer.dtype)
         is_enough = 2 * self._waiting >= self._buffer.shape[1] - self._follower.past
         with one_blas_thread:
-            output = self._end_block(solve=is_enough or self.solution is None)
+            output = self._end_block(solve=is_enough or self._follower.fit is None)
         return output.astype(self._buffer.dtype, copy=False)
 
     def __repr__(self) -> str:
@@ -223,11 +227,10 @@ class Tracker:
 
     def _output_of_last(self, count: int) -> NDArray[Any]:
         """The newest samples, through the weights in use."""
-        if self.solution is None:
+        if (fit := self._follower.fit) is None:
             return np.zeros(count, self._buffer.dtype)
         filled = self._follower.past + self._waiting
-        record = Record(self._buffer[:, :filled], self._follower.taps, filled - count)
-        return record.output(self.solution.weights)
+        return fit.applied(self._buffer[:, :filled], filled - count)
 
     def _end_block(self, *, solve: bool) -> NDArray[Any]:
         """Finish with the samples that wait, and give their output unless it has been given."""
@@ -249,8 +252,6 @@ class Tracker:
         step = self._follower.step(x, lead, self._solved)
         self.status = step.status
         self._statuses[step.status] += 1
-        if step.solution is not None:
-            self.solution = step.solution
         self._note(step.active, step.output.size)
         return step
 
@@ -270,7 +271,7 @@ class RecordTracker(Tracker):
 
     def report(self) -> None:
         """Refuse if no block gave weights, and warn of blocks that gave none to rely on."""
-        if self.solution is None:
+        if self._follower.fit is None:
             raise self._follower.refusal or InputError(
                 "The samples are all zeros, so there is no signal to follow."
             )

@@ -27,8 +27,9 @@ def excerpt_length(rows: int) -> int:
     return max(_LEAST_SAMPLES, _SAMPLES_A_ROW * rows)
 
 
-def excerpt(record: Record, length: int) -> Complex:
-    """About `length` samples spread over the record, and some of each kind of burst, in order."""
+def excerpt(record: Record) -> Complex:
+    """Samples spread over the record, and some of each kind of burst, in order."""
+    length = excerpt_length(record.rows)
     whitening = np.linalg.pinv(record.root, 1e-13)
     powers = record.frame_powers(whitening.conj().T @ whitening)
     runs_a_frame = record.frame // _RUN
@@ -38,12 +39,15 @@ def excerpt(record: Record, length: int) -> Complex:
     ]
     for frames in _kinds_of_burst(record, whitening, powers, live):
         runs.append((runs_a_frame * frames[:, None] + np.arange(runs_a_frame)).ravel())
-    starts = _RUN * np.unique(np.concatenate(runs))
-    starts = starts[starts < record.count]
-    samples = np.empty((record.rows, np.minimum(record.count - starts, _RUN).sum()), complex)
-    for index, start in enumerate(starts.tolist()):
-        record.read(start, samples[:, index * _RUN : (index + 1) * _RUN])
-    return samples
+    places = (_RUN * np.unique(np.concatenate(runs))[:, None] + np.arange(_RUN)).ravel()
+    return record.columns(places[places < record.count])
+
+
+def glimpse(record: Record) -> Complex:
+    """An eighth as many samples, spread over the record whatever is in it."""
+    length = _RUN // 4
+    runs = _spread(np.arange(record.count // length), excerpt_length(record.rows) // (8 * length))
+    return record.columns((length * runs[:, None] + np.arange(length)).ravel())
 
 
 def _spread(items: Indices, count: int) -> Indices:

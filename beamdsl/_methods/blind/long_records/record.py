@@ -11,6 +11,7 @@ from beamdsl._checks import Complex, Real
 from beamdsl._program.covariance import covariance_root
 
 _CHUNK_BYTES = 2**18  # Half of a small second-level cache.
+_PIECE = 2**14  # Samples of the output. A sum of more would lose digits in single precision.
 _FRAME = 256  # Samples, for each 32 rows. The frames' products are then an eighth of the record.
 # Below this share of the largest, an eigenvalue of XXᴴ has too few correct digits.
 _RESOLVED_EIGENVALUE = 1e-11
@@ -44,6 +45,13 @@ class Record:
             if missing:
                 rows[:, :missing] = 0
             rows[:, missing:] = self.x[:, first + missing : first + into.shape[1]]
+
+    def columns(self, places: NDArray[np.intp]) -> Complex:
+        """These samples, in double precision. Every tap must have a sample there."""
+        samples = np.empty((self.rows, places.size), complex)
+        for delay in range(self.taps):
+            samples[delay :: self.taps] = self.x[:, places + (self.lead - delay)]
+        return samples
 
     def chunks(self) -> Iterator[tuple[slice, NDArray[Any], NDArray[Any]]]:
         """Each chunk's place, its samples, and the buffer that they begin, as (I, Q) pairs."""
@@ -115,20 +123,30 @@ class Record:
         """The fewest samples that have the record's covariance."""
         return self.root * np.sqrt(self.rows)
 
+    def output_powers(self, weights: Complex) -> Real:
+        """The mean of |wᴴx|² in each frame."""
+        return self.frame_powers(np.outer(weights, weights.conj()))
+
+    def outputs(self, weights: Complex) -> Iterator[tuple[slice, NDArray[Any]]]:
+        """y = wᴴx, piece by piece, in the record's precision."""
+        conjugate, x = weights.ravel().conj().astype(self.dtype), self.x
+        if self.taps == 1 and x.dtype == self.dtype and x.strides[1] == x.itemsize:
+            for start in range(0, self.count, _PIECE):  # BLAS reads these rows as they are.
+                place = slice(start, min(start + _PIECE, self.count))
+                yield place, conjugate @ x[:, self.lead :][:, place]
+        else:
+            for place, samples, _ in self.chunks():
+                yield place, conjugate @ samples
+
     def output(self, weights: Complex) -> NDArray[Any]:
-        """y = wᴴx, in the record's precision."""
         output = np.empty(self.count, self.dtype)
-        conjugate = weights.ravel().conj().astype(self.dtype)
-        for place, samples, _ in self.chunks():
-            np.matmul(conjugate, samples, out=output[place])
+        for place, piece in self.outputs(weights):
+            output[place] = piece
         return output
 
     def envelope(self, weights: Complex) -> NDArray[Any]:
         """|y|, which takes half of the memory."""
-        envelope, conjugate = (
-            np.empty(self.count, self.real_dtype),
-            weights.conj().astype(self.dtype),
-        )
-        for place, samples, _ in self.chunks():
-            np.abs(conjugate @ samples, out=envelope[place])
+        envelope = np.empty(self.count, self.real_dtype)
+        for place, piece in self.outputs(weights):
+            np.abs(piece, out=envelope[place])
         return envelope

@@ -6,23 +6,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from beamdsl._checks import Complex
+from beamdsl._checks import Complex, Real
 from beamdsl._methods.blind.candidate import Candidate
 from beamdsl._methods.blind.envelope import own_dispersion, shrunk
 from beamdsl._methods.blind.gate import Gate, Levels, gate_for, is_switched, levels_of
 from beamdsl._methods.blind.long_records.record import Record
 from beamdsl._methods.blind.whitening import Whitened
+from beamdsl._model.beam import GAUSSIAN_DISPERSION
 
-# A plain step of least-squares CMA removes about half of the error, and one towards the least
-# kurtosis κ removes the share 2 − κ of it. Steps are longer by a little under the inverse.
-_LONGER_STEP = 1 / 0.55
+# A plain step of least-squares CMA removes half of the error, and less as the dispersion nears that
+# of noise. One towards the least kurtosis κ removes the share 2 − κ. Steps are made longer by the
+# inverse of a little more than those shares.
+_SPARE_SHARE = 0.05
 _KURTOSIS_CEILING = 2.25
 _GLITCH = 9.0  # Of the output's mean power. Even Gaussian noise passes it once in 8,000 samples.
 _TINY = 1e-30
-# The passes end with a step whose power is this share of the output's noise: 0.013 dB.
-_SETTLED = 3e-3
+# The passes end with a step whose power is under this share of the output's noise, or 0.07 dB.
+# Each step leaves a tenth of its own power at an SINR of 6 dB, and less above that.
+_SETTLED = 0.016
 _MOST_PASSES = 10
 _GAP = 0.25  # A frame with less of the usual output power than this may hold a gap.
+_LEAK = 2.0  # And one with more than this holds something else too.
 _ABOVE_NOISE = 4.0  # A frame with this many times the noise's power holds more than noise.
 _NOISE_KURTOSIS = 3.0  # Noise has 2. What leaks through in bursts has far more.
 _ANY_LEVEL = 1 / 8  # The relative variance of an envelope that may lie anywhere down to −14 dB.
@@ -42,7 +46,8 @@ def refitted(record: Record, white: Whitened, source: Candidate) -> Complex:
         kurtosis = min(float(np.mean(envelope**4)), 2.0)
         terms, longer = (0.0, kurtosis, -1.0), 1 / (_KURTOSIS_CEILING - kurtosis)
     else:
-        terms, longer = (1 / envelope.mean(), -1.0, 0.0), _LONGER_STEP
+        curvature = max(1 - source.dispersion / GAUSSIAN_DISPERSION, 0.0)
+        terms, longer = (1 / envelope.mean(), -1.0, 0.0), 1 / (curvature / 2 + _SPARE_SHARE)
     law = np.array([*terms, _GLITCH, _TINY], record.real_dtype)
     noise = min(source.noise_share, 2 * source.dispersion)
     coordinates = white.inverse @ source.weights
@@ -62,9 +67,14 @@ def refitted(record: Record, white: Whitened, source: Candidate) -> Complex:
     return white.basis @ coordinates
 
 
+def is_uneven(powers: Real) -> bool:
+    """Whether an output of unit power has a gap or a leak, by its frames' powers."""
+    return bool(powers.min() < _GAP or powers.max() > _LEAK)
+
+
 def whole_gate(record: Record, source: Candidate) -> Gate | None:
     """When the source is on, in all of the record; `None` if it is never switched off."""
-    powers = record.frame_powers(np.outer(source.weights, source.weights.conj()))
+    powers = record.output_powers(source.weights)
     gaps = powers[powers < _GAP]
     is_bursty = source.active.tolist() != [[0, source.output.size]]
     if not (is_bursty or gaps.size):
@@ -96,21 +106,23 @@ def measured(
     record: Record, weights: Complex, gate: Gate | None, has_glitches: bool
 ) -> tuple[float, float]:
     """The output's power and dispersion while the source is on."""
-    conjugate = weights.conj().astype(record.dtype)
-    typical = np.median(record.frame_powers(np.outer(weights, weights.conj())))
-    count, total, power = 0, 0.0, 0.0
-    for place, samples, _ in record.chunks():
-        envelope = np.abs(conjugate @ samples)
+    loudest = math.inf
+    if has_glitches:
+        loudest = math.sqrt(_GLITCH * np.median(record.output_powers(weights)))
+    count, total, squares, centre = 0, 0.0, 0.0, 0.0
+    for place, output in record.outputs(weights):
+        envelope = np.abs(output)
         if gate is not None:
             envelope = envelope[gate[place]]
         elif has_glitches:
-            envelope = envelope[(envelope > 0) & (envelope < math.sqrt(_GLITCH * typical))]
-        envelope = envelope.astype(float)
-        count, total, power = (
-            count + envelope.size,
-            total + envelope.sum(),
-            power + envelope @ envelope,
-        )
-    if not total:
+            envelope = envelope[(envelope > 0) & (envelope < loudest)]
+        if envelope.size and not count:
+            centre = float(envelope.mean())
+        envelope -= centre  # Or a small variance would be lost in the rounding of the mean.
+        count += envelope.size
+        total += float(envelope.sum())
+        squares += float(envelope @ envelope)
+    if not (mean := centre + total / max(count, 1)):
         return 0.0, math.inf
-    return power / count, max(count * power / total**2 - 1, 0.0)
+    variance = max(squares / count - (total / count) ** 2, 0.0)
+    return mean**2 + variance, variance / mean**2

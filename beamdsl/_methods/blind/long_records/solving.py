@@ -1,10 +1,10 @@
 """What `blind`, `separate` and the tracker do differently on a long record."""
 
 import contextlib
+import copy
 import dataclasses
 import math
 import time
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,13 @@ from beamdsl._arrays import SensorArray
 from beamdsl._checks import Complex
 from beamdsl._errors import InputError
 from beamdsl._methods.blind.candidate import Candidate
+from beamdsl._methods.blind.envelope import own_dispersion
 from beamdsl._methods.blind.gate import Gate, Runs, packets, runs
-from beamdsl._methods.blind.long_records.excerpt import excerpt, excerpt_length
+from beamdsl._methods.blind.long_records.excerpt import excerpt, excerpt_length, glimpse
 from beamdsl._methods.blind.long_records.record import Record
-from beamdsl._methods.blind.long_records.refit import measured, refitted, whole_gate
+from beamdsl._methods.blind.long_records.refit import is_uneven, measured, refitted, whole_gate
 from beamdsl._methods.blind.taps import rebuilt_in_place
-from beamdsl._methods.blind.whitening import whiten
+from beamdsl._methods.blind.whitening import whiten, whiten_with
 from beamdsl._model.lowering import lower, lower_specs
 from beamdsl._model.model import Model
 from beamdsl._model.scaling import normalised
@@ -51,30 +52,41 @@ def prepared(
 class LongRecord:
     """Samples of which `program` holds an excerpt. Making one checks their values."""
 
-    def __init__(self, model: Model, x: NDArray[Any], array: SensorArray | None) -> None:
+    def __init__(
+        self, model: Model, x: NDArray[Any], array: SensorArray | None, *, brief: bool = False
+    ) -> None:
+        """A `brief` excerpt is enough to follow a source, but not to search for one."""
         taps = int(model.taps or 1)
         program = _lowered(model, x, array)
-        self._record = record = Record(x, taps, lead=taps - 1)
+        self.samples = record = Record(x, taps, lead=taps - 1)
         check_power(record.covariance.trace().real / record.rows, x)
         self.count = record.count
-        self.program = program._replace(samples=excerpt(record, excerpt_length(record.rows)))
+        self.program = program._replace(samples=(glimpse if brief else excerpt)(record))
 
-    @cached_property
+    def with_full_excerpt(self) -> "LongRecord":
+        full = copy.copy(self)
+        full.program = self.program._replace(samples=excerpt(self.samples))
+        return full
+
+    def is_uneven(self, source: Candidate) -> bool:
+        return is_uneven(self.samples.output_powers(source.weights))
+
+    @property
     def stand_in(self) -> Complex:
         """Samples of the excerpt's shape, with the whole record's covariance."""
         rows, count = self.program.samples.shape
         copies = count // rows
         samples = np.zeros((rows, count), complex)
-        samples[:, : copies * rows] = np.tile(self._record.root * math.sqrt(count / copies), copies)
+        samples[:, : copies * rows] = np.tile(self.samples.root * math.sqrt(count / copies), copies)
         return samples
 
     def stretch(self, source: Candidate, active: Runs | None) -> tuple[Program, Candidate]:
         """Consecutive samples from where the source is on for longest, and the source in them."""
         start = 0 if active is None else active[np.diff(active).argmax(), 0]
-        length = excerpt_length(self._record.rows)
+        length = excerpt_length(self.samples.rows)
         first = min(start, self.count - length)
-        samples = np.empty((self._record.rows, length), complex)
-        self._record.read(first, samples)
+        samples = np.empty((self.samples.rows, length), complex)
+        self.samples.read(first, samples)
         gate = np.zeros(length, bool)
         for start, stop in [(0, length)] if active is None else np.maximum(active - first, 0):
             gate[start:stop] = True
@@ -84,8 +96,8 @@ class LongRecord:
 
     def carried_over(self, source: Candidate) -> tuple[Candidate, Gate | None]:
         """A source of the excerpt, with weights for the whole record; and when it is on there."""
-        gate = whole_gate(self._record, source)
-        if self._record.taps > 1 and source.is_constant_modulus:
+        gate = whole_gate(self.samples, source)
+        if self.samples.taps > 1 and source.is_constant_modulus:
             # The seams between the excerpt's runs hide a carrier and a symbol clock.
             program, part = self.stretch(source, None if gate is None else runs(gate))
             if found := rebuilt_in_place(program, part, part.output):
@@ -93,14 +105,18 @@ class LongRecord:
                 return source._replace(weights=found.weights, output=output), gate
         # The excerpt holds more than their share of the bursts, and so gives deeper nulls on them.
         if gate is None and source.stands_out and not source.nulls_bursts:
-            weights = refitted(self._record, whiten(self.stand_in, self.program.basis), source)
+            if own_dispersion(source.dispersion, source.noise_share):  # The noise levels matter.
+                white = whiten(self.stand_in, self.program.basis)
+            else:
+                white = whiten_with(self.samples.scaled_root, self.program.basis, None)
+            weights = refitted(self.samples, white, source)
             source = source._replace(weights=weights, output=weights.conj() @ self.program.samples)
         return source, gate
 
     def completed(self, solution: Solution, source: Candidate, gate: Gate | None) -> Solution:
         """The excerpt's solution, with the whole record's scale, phase, dispersion and bursts."""
         began = time.perf_counter()
-        record, program, weights = self._record, self.program, solution.weights.ravel()
+        record, program, weights = self.samples, self.program, solution.weights.ravel()
         has_glitches = source.gate is not None
         power, dispersion = measured(record, weights, gate, has_glitches)
         if gate is None and not has_glitches:
