@@ -21,7 +21,8 @@ class _Background:
     """A block in which the source was not found. Each search that agrees doubles the trust."""
 
     def __init__(self, block: Block) -> None:
-        covariance, count = block.covariance(), block.count
+        samples, count = block.stand_in(), block.count
+        covariance = samples @ samples.conj().T / samples.shape[1]
         rows, powers = len(covariance), covariance.diagonal().real
         loading = np.diag(_ROUNDING * np.where(powers, powers, powers.max()))
         self._inverse = np.linalg.inv(covariance + loading)

@@ -41,10 +41,12 @@ class Block(NamedTuple):
         """Whether a source changes among the samples that the program does not hold."""
         return self.record is not None and self.record.is_uneven(source)
 
-    def covariance(self) -> Complex:
-        if self.record is not None:
-            return self.record.samples.covariance
-        return self.program.samples @ self.program.samples.conj().T / self.count
+    def stand_in(self) -> Complex:
+        """Samples with the whole block's covariance."""
+        return self.program.samples if self.record is None else self.record.stand_in
+
+    def output_powers(self, weights: Complex) -> Real:
+        return self.frame_powers(np.outer(weights, weights.conj()))
 
     def frame_powers(self, matrix: Complex) -> Real:
         """The mean of xᴴ·matrix·x over each short stretch."""

@@ -101,7 +101,7 @@ class Continuation:
             return self._reviewed(program, lock, last)
         if (white := setting.whitened(samples)) is None:
             return self._reviewed(program, lock, last)
-        start, least = _start(white, samples, lock)
+        start, least = _start(white, program, lock)
         optimum = refined(white, start, start.size)
         if _is_unchanged(optimum, start, least, setting.dispersion, samples.shape[1]):
             return setting.candidate(samples, white, optimum, last.start.factor), True
@@ -112,7 +112,7 @@ class Continuation:
         samples, white = program.samples, whiten(program.samples, program.basis)
         if not white.signals:
             raise InputError("The constraints null all of the samples.")
-        start, least = _start(white, samples, lock)
+        start, least = _start(white, program, lock)
         shares = np.cumsum(np.abs(start) ** 2)
         size = max(white.signals, 1 + int(np.argmax(shares >= _UNCHANGED * shares[-1])))
         optimum = widened(white, refined(white, start, size))
@@ -140,7 +140,7 @@ class Continuation:
         return self._setting.candidate(samples, used, optimum, factor), True
 
 
-def _start(white: Whitened, samples: Complex, lock: Lock) -> tuple[Complex, float]:
+def _start(white: Whitened, program: Program, lock: Lock) -> tuple[Complex, float]:
     """The lock's weights as coordinates; or, if they now let more through, weights that do not.
 
     Also the least product with them of a beam that has not changed.
@@ -148,7 +148,7 @@ def _start(white: Whitened, samples: Complex, lock: Lock) -> tuple[Complex, floa
     start = white.inverse.dot(lock.weights)
     if (power := np.vdot(start, start).real) < _LOUDER:
         return start, _UNCHANGED * math.sqrt(power)
-    return white.inverse.dot(lock.nulling_weights(samples)), 0.0
+    return white.inverse.dot(lock.nulling_weights(program.samples, program.basis)), 0.0
 
 
 def _is_unchanged(

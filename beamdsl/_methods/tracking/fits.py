@@ -1,5 +1,6 @@
 """From a beam that may be the source to a block's weights, diagnostics and output."""
 
+import dataclasses
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,10 +19,13 @@ from beamdsl._methods.blind.model import BlindModel, outcome_for
 from beamdsl._methods.tracking.block import Block
 from beamdsl._methods.tracking.lock import Lock
 from beamdsl._model.beam import dispersion_of
+from beamdsl._model.check import unmet
 from beamdsl._model.model import Model, solve_model
 from beamdsl._model.solution import Solution
 from beamdsl._program.program import Start
 from beamdsl._solvers.choice import Settings
+
+_WORTH_A_NULL = 4.0  # In power. Weights that are fitted to the same noise again gain far less.
 
 
 class Fit(NamedTuple):
@@ -45,6 +49,28 @@ class Fit(NamedTuple):
         """The same, for the block that was fitted."""
         is_whole = self.own_output is not None and self.own_output.size == x.shape[1] - lead
         return self.own_output if is_whole else self.applied(x, lead)  # type: ignore[return-value]
+
+
+def rejecting(fit: Fit, block: Block, lock: Lock) -> Fit:
+    """For a block without the source: the fit, with nulls on whatever now gets through it.
+
+    The source's gain stays as it was. Weights that would miss a constraint are not taken.
+    """
+    program, held = block.program, fit.weights.ravel()
+    weights = lock.nulling_weights(block.stand_in(), program.basis)
+    scale = (
+        program.gain(weights) if program.anchored else np.conj(lock.gain(weights) / lock.gain(held))
+    )
+    weights = weights / scale
+    is_quieter = (
+        block.output_powers(held).max() > _WORTH_A_NULL * block.output_powers(weights).max()
+    )
+    if not is_quieter or unmet(program, weights):
+        return fit
+    weights = weights.reshape(fit.weights.shape)
+    return fit._replace(
+        weights=weights, solution=lambda: dataclasses.replace(fit.solution(), weights=weights)
+    )
 
 
 class Option(NamedTuple):

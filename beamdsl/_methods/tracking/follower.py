@@ -8,15 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamdsl._arrays import SensorArray
+from beamdsl._checks import Real
 from beamdsl._errors import InfeasibleError, InputError
 from beamdsl._methods.blind.bounded import wanted_signature
+from beamdsl._methods.blind.bursts import burst_candidates, bursts_heard_by
+from beamdsl._methods.blind.candidate import Candidate
 from beamdsl._methods.blind.direction import likeness
 from beamdsl._methods.blind.model import BlindModel, chosen_source
 from beamdsl._methods.blind.search import candidates, search, sources_among
+from beamdsl._methods.blind.whitening import whiten
 from beamdsl._methods.tracking.background import Backgrounds
 from beamdsl._methods.tracking.block import Block, block_of
 from beamdsl._methods.tracking.continuation import Continuation
-from beamdsl._methods.tracking.fits import Fit, Option, blind_option, convex_option
+from beamdsl._methods.tracking.fits import Fit, Option, blind_option, convex_option, rejecting
 from beamdsl._methods.tracking.lock import PROBABLY_THE_SAME, SURELY_THE_SAME, Kinship, Lock
 from beamdsl._model.model import Model
 from beamdsl._model.taps import tap_count
@@ -25,8 +29,10 @@ from beamdsl._specs.equalities import Orthogonal
 
 _MOST_CHOSEN_TAPS = 33  # `tap_count` gives no more.
 _USUAL_CHOSEN_TAPS = 8  # The default block allows for this many before they are counted.
-# Of the cosine between weights and the look direction. One source's varies less from burst to burst.
+# Of the cosine between weights and the look direction. One source's varies less between bursts.
 _CLEARLY_NEARER = 1.25
+_UNEVEN = 2.5  # The frames of white noise stay within this ratio, and a burst of 2 dB does not.
+_ABSENT = 0.5  # Of the source's output power. Its noise is less, at any SINR that can be followed.
 
 
 class Step(NamedTuple):
@@ -47,35 +53,40 @@ class Follower:
         self.past = (_MOST_CHOSEN_TAPS if is_open else self.taps) - 1  # Samples that taps may need.
         self.usual_taps = _USUAL_CHOSEN_TAPS if is_open else self.taps
         self.fit: Fit | None = None  # The weights in use.
+        self._found: Fit | None = None  # Those of the last block in which the source was found.
         self.refusal: InputError | None = None  # Why the last block searched gave no weights.
         self._lock: Lock | None = None
         self._continuation, self._backgrounds = Continuation(settings), Backgrounds()
 
     def step(self, x: NDArray[Any], lead: int, position: int) -> Step:
         """The block in `x` after its first `lead` columns, which is at `position` in the stream."""
-        if self._lock is None and self._given.taps == "auto":
-            self._count_taps(x[:, lead:])
-        history = min(self.taps - 1, lead, position)
-        x = x[:, lead - history :] if lead else x
+        lock, history = self._lock, min(self.taps - 1, lead, position)
+        given, x = x, x[:, lead - history :]
         block = block_of(self._model, x, self._array, position - history)
         if block is not None and not self._backgrounds.is_idle(block):
-            lock = self._lock
-            is_found = self._acquire(block) if lock is None else self._follow(block, lock)
-            self._backgrounds.tell(block, is_found)
-            if is_found:
-                assert self.fit is not None
-                active = [[max(a - history, 0), b - history] for a, b in self.fit.active]
-                return Step(self.fit, self.fit.status, active, self.fit.output(x, history))
-        status = "searching" if self._lock is None else "held"
+            if lock is None and self._given.taps == "auto" and self._recount_taps(x[:, history:]):
+                return self.step(given, lead, position)
+            fit = self._acquire(block) if lock is None else self._follow(block, lock)
+            self._backgrounds.tell(block, fit is not None)
+            if fit is not None:
+                self.fit = self._found = fit
+                active = [[max(a - history, 0), b - history] for a, b in fit.active]
+                return Step(fit, fit.status, active, fit.output(x, history))
+        if lock is not None and self._found is not None:
+            self.fit = self._found if block is None else rejecting(self._found, block, lock)
+        status = "searching" if lock is None else "held"
         if self.fit is None:
             return Step(None, status, [], np.zeros(x.shape[1] - history, np.complex64))
         return Step(self.fit, status, [], self.fit.applied(x, history))
 
-    def _count_taps(self, x: NDArray[Any]) -> None:
-        if (taps := min(tap_count(x), self.past + 1)) != self.taps:
-            self._model, self.taps, self.fit = self._given.with_taps(taps), taps, None
+    def _recount_taps(self, x: NDArray[Any]) -> bool:
+        """Whether the count has changed."""
+        if (taps := min(tap_count(x), self.past + 1)) == self.taps:
+            return False
+        self._model, self.taps, self.fit = self._given.with_taps(taps), taps, None
+        return True
 
-    def _acquire(self, block: Block) -> bool:
+    def _acquire(self, block: Block) -> Fit | None:
         """Take the model's own choice. Until that is a source, its weights serve unlocked."""
         try:
             if isinstance(self._model, BlindModel):
@@ -87,12 +98,13 @@ class Follower:
             self.fit, turn = option.fit(None)
         except InputError as error:  # The record may begin before the source does.
             self.refusal = error
-            return False
-        if option.is_constant_modulus:
-            self._lock = option.lock(turn)
-        return option.is_constant_modulus
+            return None
+        if not option.is_constant_modulus:
+            return None
+        self._lock = option.lock(turn)
+        return self.fit
 
-    def _follow(self, block: Block, lock: Lock) -> bool:
+    def _follow(self, block: Block, lock: Lock) -> Fit | None:
         best, kinship, others = None, Kinship(PROBABLY_THE_SAME, 1), []
         # The model suited an earlier block, so an error means that this one has nothing to give.
         with contextlib.suppress(InputError, InfeasibleError):
@@ -105,24 +117,24 @@ class Follower:
                         break
                     others.append(option)
         if best is None and (best := _nearer_the_gain(block, lock, others)) is None:
-            return False
+            return None
         try:
-            self.fit, turn = best.fit(kinship.turn)
+            fit, turn = best.fit(kinship.turn)
         except (InputError, InfeasibleError):
-            return False
+            return None
         self._lock = best.lock(turn)
-        return True
+        return fit
 
     def _options(self, block: Block, lock: Lock) -> Iterator[Option]:
         """The block's beams that might be the source, found only as they are asked for."""
-        assert self.fit is not None
-        settings, last = self._settings, self.fit
+        assert self._found is not None
+        settings, last = self._settings, self._found
         if isinstance(self._model, BlindModel):
             continued, is_plain = self._continuation.next(block.program, lock, last)
             if is_plain := is_plain and not block.is_uneven(continued):
                 yield blind_option(block, continued, settings, last)
             full = block.in_full()
-            for source in sources_among(search(full.program, settings, last.start.factor)):
+            for source in self._sources(full, lock, last):
                 yield blind_option(full, source, settings, last)
             # With taps, the search may settle on another delay, and so seem to find another source.
             if not is_plain:
@@ -133,6 +145,19 @@ class Follower:
         if rivals := [*self._rivals(block, lock)]:
             yield convex_option(self._model.subject_to(*rivals), block, settings, last)
 
+    def _sources(self, block: Block, lock: Lock, last: Fit) -> Iterator[Candidate]:
+        """The bursts that the lock's weights hear; then a search, unless the source is silent."""
+        program, settings = block.program, self._settings
+        if self.taps == 1 and not _is_even(block.output_powers(lock.weights)):
+            white = whiten(program.samples, program.basis)
+            bursts = bursts_heard_by(white, lock.weights)
+            yield from burst_candidates(program.samples, white, bursts, settings)
+        weights = lock.nulling_weights(block.stand_in(), program.basis)
+        powers = block.output_powers(weights / lock.gain(weights))
+        is_absent = powers.max() < _ABSENT and _is_even(powers)
+        if not is_absent or wanted_signature(program) is not None:
+            yield from sources_among(search(program, settings, last.start.factor))
+
     def _rivals(self, block: Block, lock: Lock) -> Iterator[Orthogonal]:
         samples, stacked = block.x.astype(complex, "C"), block.program.samples
         for source in sources_among(candidates(samples, None, self._settings)):
@@ -141,6 +166,10 @@ class Follower:
             output = weights.ravel().conj() @ stacked
             if lock.kinship(stacked, weights.ravel(), output).degree < PROBABLY_THE_SAME:
                 yield Orthogonal(samples @ source.gated().conj())
+
+
+def _is_even(powers: Real) -> bool:
+    return bool(powers.max() < _UNEVEN * powers.min())
 
 
 def _nearer_the_gain(block: Block, lock: Lock, others: list[Option]) -> Option | None:

@@ -8,7 +8,7 @@ import numpy as np
 from beamdsl._checks import Complex
 from beamdsl._methods.blind.gate import Gate
 from beamdsl._program.covariance import covariance
-from beamdsl._runtime.lapack import lapack
+from beamdsl._runtime.lapack import blas, lapack
 
 # Correlations between outputs. One source's is SINR/(1 + SINR) at worst, and two sources' near 0.
 SURELY_THE_SAME = 0.9
@@ -32,13 +32,23 @@ class Lock:
         self._heard = samples.dot(output.conj())
         self._energy = np.vdot(output, output).real
 
-    def nulling_weights(self, samples: Complex) -> Complex:
-        """Weights that pass the source as it was, and null the interferers of both blocks."""
+    def nulling_weights(self, samples: Complex, allowed: Complex | None = None) -> Complex:
+        """Weights that pass the source as it was, and null the interferers of both blocks.
+
+        They lie in the span of `allowed`, and are at no particular scale.
+        """
         both = covariance(self._samples) * self._samples.shape[1]
         both += covariance(samples) * samples.shape[1]
         powers = both.diagonal().real
         np.fill_diagonal(both, np.where(powers, powers * (1 + _LOADING * len(both)), 1))
-        return lapack().zposv(both, self._heard, lower=True)[1]
+        if allowed is None:
+            return lapack().zposv(both, self._heard, lower=True)[1]
+        within = allowed.conj().T @ blas().zhemm(1.0, both, allowed, lower=True)
+        return allowed @ lapack().zposv(within, allowed.conj().T @ self._heard, lower=True)[1]
+
+    def gain(self, weights: Complex) -> complex:
+        """What these weights make of the source, relative to the lock's own."""
+        return complex(np.vdot(weights, self._heard) / self._energy)
 
     def kinship(
         self, samples: Complex, weights: Complex, output: Complex, gate: Gate | None = None
@@ -50,7 +60,7 @@ class Lock:
         shared = np.vdot(expected, output)
         # A new, strong rival can fill the old weights' output through a sidelobe. Only for the same
         # source does each block's weights pass the other's source as well as its own.
-        both_ways = abs(shared * np.vdot(weights, self._heard)) / (energy * self._energy)
+        both_ways = abs(shared * self.gain(weights)) / energy
         degree = min(_correlation(shared, expected, energy), math.sqrt(both_ways))
         if degree <= SURELY_THE_SAME:  # The old weights may let in an interferer that has jumped.
             expected = self.nulling_weights(samples).conj().dot(on)

@@ -10,6 +10,12 @@ from beamdsl._methods.blind.bursts.candidates import (
     is_another_talker,
     with_deeper_nulls,
 )
-from beamdsl._methods.blind.bursts.finding import find_bursts
+from beamdsl._methods.blind.bursts.finding import bursts_heard_by, find_bursts
 
-__all__ = ["burst_candidates", "find_bursts", "is_another_talker", "with_deeper_nulls"]
+__all__ = [
+    "burst_candidates",
+    "bursts_heard_by",
+    "find_bursts",
+    "is_another_talker",
+    "with_deeper_nulls",
+]
