@@ -23,6 +23,9 @@ _SHIFT = 0.45  # Just inside the half at which `least_squares_cma` stops being s
 _FIRST_STEPS = 60
 _PRECISION, _ROUGH_PRECISION = 1e-8, 1e-3  # Steps in unit weights. Noise needs no exact optimum.
 _MOST_STARTS = 4
+_MORE_STARTS = 12
+_GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples spread evenly.
+_SHORT = 16  # Samples for each signal.
 _WEAKEST_START = 0.1  # Eigenvalues of W under this share of the largest are noise, not sources.
 
 # A better source may hide among the dimensions that were taken for noise if the best is not clean
@@ -140,6 +143,16 @@ def widened(white: Whitened, optimum: LocalOptimum, scout: bool = False) -> Loca
     return refined(white, wide.coordinates, needed)
 
 
+def _from_more_starts(white: Whitened, best: LocalOptimum) -> LocalOptimum:
+    """In a short record, W can fit best by mixing beams of which none is near the source."""
+    size = best.coordinates.size
+    turns = np.outer(np.arange(_MORE_STARTS), np.arange(size) ** 2) * _GOLDEN_RATIO
+    starts = np.exp(2j * np.pi * turns)
+    dispersions = refine_rows(white.samples[:size], starts, _FIRST_STEPS, _ROUGH_PRECISION)
+    other = refined(white, starts[dispersions.argmin()], size)
+    return other if is_constant_modulus(white, other) else best
+
+
 def extract(
     white: Whitened, settings: Settings, start: Complex | None = None, floor_seen: bool = False
 ) -> tuple[Answer, LocalOptimum]:
@@ -150,6 +163,9 @@ def extract(
     """
     answer = convex_step(white, white.signals, settings, start)
     best = best_refinement(white, answer.factor)
+    is_short = white.samples.shape[1] < _SHORT * white.signals
+    if is_short and not is_constant_modulus(white, best):
+        best = _from_more_starts(white, best)
     if len(white.samples) - white.signals <= _FEW_DIMENSIONS and best.dispersion > _CLEAN:
         scout = True
     else:
