@@ -20,6 +20,7 @@ from beamdsl._solvers.choice import Settings, solve_program
 UNIT_MODULUS = Misfit(1.0, 1.0, 1.0)  # mean (|y|² − 1)²
 _SCOUTING = Settings("native", tolerance=1e-2, max_iterations=150)
 _SHIFT = 0.45  # Just inside the half at which `least_squares_cma` stops being stable.
+_TRIAL_STEPS = 4  # Enough to show nearly all that more dimensions would gain.
 _FIRST_STEPS = 60
 _PRECISION, _ROUGH_PRECISION = 1e-8, 1e-3  # Steps in unit weights. Noise needs no exact optimum.
 _MOST_STARTS = 4
@@ -130,7 +131,7 @@ def widened(white: Whitened, optimum: LocalOptimum, scout: bool = False) -> Loca
     size, count = white.samples.shape
     if optimum.coordinates.size == size or count < 2 * size + _FEWEST_SPARE_SAMPLES:
         return optimum
-    wide = refined(white, optimum.coordinates, size, steps=6)
+    wide = refined(white, optimum.coordinates, size, _TRIAL_STEPS)
     if scout:
         scouted = best_refinement(white, convex_step(white, size, _SCOUTING, None).factor)
         if scouted.dispersion < wide.dispersion and is_constant_modulus(white, scouted):
