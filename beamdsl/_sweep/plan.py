@@ -74,13 +74,14 @@ def is_scene(value: Any) -> bool:
     return isinstance(value, Recorded) or (simulates and not isinstance(value, type))
 
 
-def advice_for_recordings(value: Any) -> str:
-    """What to add to the refusal of a scene, if it looks like a bare recording."""
+def instead_of_a_scene(value: Any) -> tuple[str, str]:
+    """For a refusal: what was given, and the cure if it looks like a bare recording."""
     if isinstance(value, str | os.PathLike):
-        return " To sweep over a file, give Recorded(load_recording(path), array)."
+        return repr(value), " To sweep over a file, give Recorded(load_recording(path), array)."
     if hasattr(value, "shape") or isinstance(value, list | tuple):
-        return " To sweep over a recording, give Recorded(x, array)."
-    return ""
+        given = f"an array of shape {value.shape}" if hasattr(value, "shape") else "a sequence"
+        return given, " To sweep over a recording, give Recorded(x, array)."
+    return reprlib.repr(value), ""
 
 
 def check_recorded(plan: Plan, recorded: Recorded, samples: int) -> None:
@@ -108,10 +109,8 @@ def _scene_binding(scene: Any, grid: Grid) -> Binding:
         return Binding("the scene", scene)
     if callable(scene):
         return bind("the scene", scene, grid.axes, _FOR_SCENES)
-    raise InputError(
-        f"scene must be a Scene, or a function that returns one, not {reprlib.repr(scene)}."
-        + advice_for_recordings(scene)
-    )
+    given, cure = instead_of_a_scene(scene)
+    raise InputError(f"scene must be a Scene, or a function that returns one, not {given}.{cure}")
 
 
 def _method_binding(label: str, method: Any, grid: Grid) -> Binding:

@@ -67,8 +67,9 @@ class Recorded(Value):
 
     def _check_holds(self, trials: int, samples: int) -> None:
         if trials * samples > (length := self.x.shape[1]):
+            held = length // samples
             raise InputError(
-                f"The recording's {length:,} samples hold {length // samples:,} trials of "
+                f"The recording's {length:,} samples hold {held:,} trial{'s' * (held != 1)} of "
                 f"{samples:,} samples, not {trials:,}. Take fewer trials or fewer samples."
             )
 

@@ -13,7 +13,7 @@ from beamdsl._checks import Complex
 from beamdsl._errors import InputError
 from beamdsl._sweep.binding import Binding
 from beamdsl._sweep.grid import Point, point_key
-from beamdsl._sweep.plan import Plan, advice_for_recordings, is_method, is_scene
+from beamdsl._sweep.plan import Plan, instead_of_a_scene, is_method, is_scene
 from beamdsl._sweep.recorded import Recorded
 from beamdsl._value import Value
 
@@ -49,10 +49,8 @@ class Trial:
         binding = self._plan.scene
         scene = binding.call(self.arguments(binding, "scene"))
         if not is_scene(scene):
-            raise InputError(
-                f"The scene function returned {reprlib.repr(scene)}, not a Scene."
-                + advice_for_recordings(scene)
-            )
+            given, cure = instead_of_a_scene(scene)
+            raise InputError(f"The scene function returned {given}, not a Scene.{cure}")
         return scene
 
     @cached_property

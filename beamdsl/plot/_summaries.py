@@ -83,8 +83,10 @@ def draw_summary(
             low, high = (part[name].values for name in _BANDS[band][:2])
             if joined and len(x) > 1:
                 ax.fill_between(at, low, high, color=look["color"], alpha=0.2, linewidth=0)
-            else:
-                ax.vlines(at, low, high, color=look["color"], alpha=0.6)
+            # A band has no width at a point that is joined to no other, so that gets a bar.
+            joins = np.pad(joined & ~np.isnan(high), 1)
+            if (alone := ~np.isnan(high) & ~joins[:-2] & ~joins[2:]).any():
+                ax.vlines(at[alone], low[alone], high[alone], color=look["color"], alpha=0.6)
     if "optimal_sinr_db" in summary:
         _draw_optimum(ax, summary, along, x, joined)
     if joined:

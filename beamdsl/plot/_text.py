@@ -13,6 +13,7 @@ from beamdsl._results.summary_text import fixed_coordinates
 from beamdsl._results.text import label_text
 
 _MAX_LEGEND_ENTRIES = 24
+_TITLE_PAD = 9  # Points, to clear the marks on a pattern's top edge.
 _ACRONYMS = {"snr", "sinr", "sir", "inr", "jsr", "ber", "ser", "evm", "mse", "rms", "rmse", "doa"}
 _PLURALS = {"degree": "degrees"}
 _AFTER_NUMBERS = {"": "", "1": "", "degree": "°", "degrees": "°"}
@@ -84,7 +85,7 @@ def finish(ax: Axes, data: xr.Dataset | xr.DataArray | None = None, **legend: An
     ax.grid(True, alpha=0.3)
     if data is not None and not ax.get_title():
         fixed = [name for name in fixed_coordinates(data) if name != "method"]
-        ax.set_title(point_label(data, fixed), fontsize="medium")
+        ax.set_title(point_label(data, fixed), fontsize="medium", pad=_TITLE_PAD)
     handles, labels = ax.get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))
     if 0 < len(entries) <= _MAX_LEGEND_ENTRIES:

@@ -160,6 +160,9 @@ def test_error_rates_are_on_a_log_axis_with_no_false_floor(run):
     np.testing.assert_array_equal(line(ax, "capon").get_ydata(), [*rates[:2], np.nan])
     assert ax.get_yscale() == "log" and "1 point with no errors" in ax.get_ylabel()
     assert ax.get_xlim()[1] >= 40
+    alone = bd.summarize(results, "ber").sel(snr_db=0)
+    (bar,) = plot.metric(results.sel(snr_db=[0, 40]), "ber").collections[-1].get_segments()
+    np.testing.assert_allclose(bar, [[0, alone.ci_low], [0, alone.ci_high]])
     assert plot.metric(results, "ber", log=False).get_yscale() == "linear"
     assert "bit error rate" in plot.overview(results)[1].get_ylabel()
     with warnings.catch_warnings(action="error"):

@@ -69,7 +69,10 @@ def test_a_table_of_captures_and_scenes(run):
         ({"trials": 5}, "hold 4 trials of 25 samples, not 5"),
         ({"scene": X}, r"give Recorded\(x, array\)"),
         ({"scene": xr.DataArray(X)}, r"give Recorded\(x, array\)"),
-        ({"scene": lambda: X}, r"give Recorded\(x, array\)"),
+        (
+            {"scene": lambda: X},
+            r"an array of shape \(\d+, 100\), not a Scene.* give Recorded\(x, array\)",
+        ),
         ({"scene": "capture.mat"}, r"Recorded\(load_recording"),
         ({"scene": bd.Recorded(X), "keep": "pattern"}, "geometry"),
         ({"metrics": {"ber": bd.BER()}}, "Nobody knows what was sent"),
