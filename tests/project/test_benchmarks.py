@@ -19,6 +19,12 @@ def figures(pattern, printed):
     return found
 
 
+def bands(printed):
+    missed, loss = figures(r"^\| 4 \| \d+ \| # \| \d+ \| # /", printed)
+    assert missed == 0 and 0 <= loss < 0.5
+    assert figures(r"noise and a jammer: #", printed) == [0]
+
+
 def cones(printed):
     optima = figures(r"× +# and #$", printed)
     assert len(optima) == 4 and optima[::2] == pytest.approx(optima[1::2], rel=0.01)
@@ -55,7 +61,7 @@ def tracking(printed):
     assert figures(r"phase step between blocks: #°", printed)[0] < 5
 
 
-CHECKS = {f.__name__: f for f in (cones, long_records, runner, scaling, solvers, tracking)}
+CHECKS = {f.__name__: f for f in (bands, cones, long_records, runner, scaling, solvers, tracking)}
 
 
 def test_every_benchmark_has_a_check():
