@@ -85,9 +85,11 @@ class Option(NamedTuple):
     # and the turn that it has. A gain constraint overrules the turn.
     fit: Callable[[complex | None], tuple[Fit, complex]]
 
+    def gated(self) -> Complex:
+        return self.output if self.gate is None else self.output * self.gate
+
     def lock(self, turn: complex) -> Lock:
-        output = self.output if self.gate is None else self.output * self.gate
-        return Lock(self.samples, self.weights * turn, output * turn.conjugate())
+        return Lock(self.samples, self.weights * turn, self.gated() * turn.conjugate())
 
 
 def _fit_of(solution: Solution, output: NDArray[Any] | None = None) -> Fit:

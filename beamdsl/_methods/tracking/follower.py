@@ -29,8 +29,7 @@ from beamdsl._specs.equalities import Orthogonal
 
 _MOST_CHOSEN_TAPS = 33  # `tap_count` gives no more.
 _USUAL_CHOSEN_TAPS = 8  # The default block allows for this many before they are counted.
-# Of the cosine between weights and the look direction. One source's varies less between bursts.
-_CLEARLY_NEARER = 1.25
+_CLEARLY_NEARER = 1.1  # As a ratio of `_nearness`. One source's varies less from block to block.
 _UNEVEN = 2.5  # The frames of white noise stay within this ratio, and a burst of 2 dB does not.
 _ABSENT = 0.5  # Of the source's output power. Its noise is less, at any SINR that can be followed.
 
@@ -57,6 +56,7 @@ class Follower:
         self.refusal: InputError | None = None  # Why the last block searched gave no weights.
         self._lock: Lock | None = None
         self._continuation, self._backgrounds = Continuation(settings), Backgrounds()
+        self._nearness, self._without_nearer = 1.0, Backgrounds()
 
     def step(self, x: NDArray[Any], lead: int, position: int) -> Step:
         """The block in `x` after its first `lead` columns, which is at `position` in the stream."""
@@ -86,15 +86,18 @@ class Follower:
         self._model, self.taps, self.fit = self._given.with_taps(taps), taps, None
         return True
 
+    def _choice(self, block: Block) -> Option:
+        """What the model itself makes of a block."""
+        if not isinstance(self._model, BlindModel):
+            return convex_option(self._model, block, self._settings, None)
+        block = block.in_full()
+        source = chosen_source(block.program, self._array, self._settings)
+        return blind_option(block, source, self._settings, None)
+
     def _acquire(self, block: Block) -> Fit | None:
         """Take the model's own choice. Until that is a source, its weights serve unlocked."""
         try:
-            if isinstance(self._model, BlindModel):
-                block = block.in_full()
-                source = chosen_source(block.program, self._array, self._settings)
-                option = blind_option(block, source, self._settings, None)
-            else:
-                option = convex_option(self._model, block, self._settings, None)
+            option = self._choice(block)
             self.fit, turn = option.fit(None)
         except InputError as error:  # The record may begin before the source does.
             self.refusal = error
@@ -102,21 +105,23 @@ class Follower:
         if not option.is_constant_modulus:
             return None
         self._lock = option.lock(turn)
+        self._nearness = _nearness(option, block)
         return self.fit
 
     def _follow(self, block: Block, lock: Lock) -> Fit | None:
-        best, kinship, others = None, Kinship(PROBABLY_THE_SAME, 1), []
+        best, kinship = None, Kinship(PROBABLY_THE_SAME, 1)
         # The model suited an earlier block, so an error means that this one has nothing to give.
         with contextlib.suppress(InputError, InfeasibleError):
-            for option in self._options(block, lock):
+            best = self._nearer_the_gain(block)
+        with contextlib.suppress(InputError, InfeasibleError):
+            for option in [best] if best else self._options(block, lock):
                 if option.is_constant_modulus:
                     found = lock.kinship(option.samples, option.weights, option.output, option.gate)
                     if found.degree > kinship.degree:
                         best, kinship = option, found
                     if found.degree > SURELY_THE_SAME:
                         break
-                    others.append(option)
-        if best is None and (best := _nearer_the_gain(block, lock, others)) is None:
+        if best is None:
             return None
         try:
             fit, turn = best.fit(kinship.turn)
@@ -124,6 +129,19 @@ class Follower:
             return None
         self._lock = best.lock(turn)
         return fit
+
+    def _nearer_the_gain(self, block: Block) -> Option | None:
+        """A talker who spoke first must not keep out the one at whom the look direction points."""
+        to_beat = _CLEARLY_NEARER * self._nearness
+        if to_beat > 1 or self._without_nearer.is_idle(block):
+            return None
+        option = self._choice(block)
+        nearness = _nearness(option, block) if option.is_constant_modulus else 0.0
+        self._without_nearer.tell(block, nearness > to_beat)
+        if nearness <= to_beat:
+            return None
+        self._nearness, self._continuation = nearness, Continuation(self._settings)
+        return option
 
     def _options(self, block: Block, lock: Lock) -> Iterator[Option]:
         """The block's beams that might be the source, found only as they are asked for."""
@@ -148,14 +166,13 @@ class Follower:
     def _sources(self, block: Block, lock: Lock, last: Fit) -> Iterator[Candidate]:
         """The bursts that the lock's weights hear; then a search, unless the source is silent."""
         program, settings = block.program, self._settings
-        if self.taps == 1 and not _is_even(block.output_powers(lock.weights)):
+        if not _is_even(block.output_powers(lock.weights)):
             white = whiten(program.samples, program.basis)
-            bursts = bursts_heard_by(white, lock.weights)
+            bursts = bursts_heard_by(white, lock.weights, self.taps)
             yield from burst_candidates(program.samples, white, bursts, settings)
         weights = lock.nulling_weights(block.stand_in(), program.basis)
         powers = block.output_powers(weights / lock.gain(weights))
-        is_absent = powers.max() < _ABSENT and _is_even(powers)
-        if not is_absent or wanted_signature(program) is not None:
+        if powers.max() > _ABSENT or not _is_even(powers):
             yield from sources_among(search(program, settings, last.start.factor))
 
     def _rivals(self, block: Block, lock: Lock) -> Iterator[Orthogonal]:
@@ -172,10 +189,12 @@ def _is_even(powers: Real) -> bool:
     return bool(powers.max() < _UNEVEN * powers.min())
 
 
-def _nearer_the_gain(block: Block, lock: Lock, others: list[Option]) -> Option | None:
-    """A talker who spoke first must not keep out the one at whom the look direction points."""
-    if not others or (wanted := wanted_signature(block.program)) is None:
-        return None
-    nearest = max(others, key=lambda option: likeness(option.weights, wanted))
-    is_nearer = likeness(nearest.weights, wanted) > _CLEARLY_NEARER * likeness(lock.weights, wanted)
-    return nearest if is_nearer else None
+def _nearness(option: Option, block: Block) -> float:
+    """The cosine between a source and the signature that the constraints ask for; 1 if none."""
+    if (wanted := wanted_signature(block.program)) is None:
+        return 1.0
+    nearness = likeness(option.samples @ option.gated().conj(), wanted)
+    if not isinstance(block.model, BlindModel):  # Its weights hear what they are told to.
+        return nearness
+    # A strong interferer leaks into the signature, but not into the weights.
+    return max(nearness, likeness(option.weights, wanted))

@@ -64,7 +64,7 @@ def find_bursts(white: Whitened, first: Candidate, gaps: Gate | None) -> list[Bu
     return [polished(white, each) for each in found if stands_alone(samples, each, found)]
 
 
-def bursts_heard_by(white: Whitened, weights: Complex) -> list[Bursts]:
+def bursts_heard_by(white: Whitened, weights: Complex, taps: int) -> list[Bursts]:
     """Without a scan: one source's bursts in these weights' output, if nothing else changes."""
     samples, beam = white.samples, white.inverse @ weights
     gate = gate_of(np.abs(beam.conj() @ samples), _SMOOTHING)
@@ -72,7 +72,10 @@ def bursts_heard_by(white: Whitened, weights: Complex) -> list[Bursts]:
         return []
     bursts = with_other_levels(samples, bursts)
     rest, gate = squared_norms(samples) - np.abs(bursts.output(samples)) ** 2, bursts.gate
-    is_alone = not gate.all() and abs(rest[gate].mean() - rest[~gate].mean()) < _SECOND_TALKER
+    if gate.all():
+        return []
+    # With taps, the rest holds the source's own delayed copies.
+    is_alone = taps > 1 or abs(rest[gate].mean() - rest[~gate].mean()) < _SECOND_TALKER
     return [polished(white, bursts)] if is_alone else []
 
 
