@@ -90,13 +90,14 @@ def with_deeper_nulls(white: Whitened, candidate: Candidate, others: list[Bursts
     beams, targets, boosts = [], [], []
     for other in others:
         levels, gate = other.levels(white.samples), other.gate
+        share = gate.mean() * levels.mean**2  # Of its beam's power. A brief, weak burst has little.
         # A leak is about the correlation of two outputs' noise, and envelopes that vary by
         # themselves blur it where both are on.
         blur = (candidate.dispersion + levels.dispersion) * levels.memory * np.mean(gate & own)
-        is_measurable = noise * levels.off_power * duty * gate.mean() * count > _MEASURABLE * blur
-        if is_measurable and levels.contrast > _CLEAR:
+        leak = noise * levels.off_power * duty * gate.mean() * share * count
+        if leak > _MEASURABLE * blur and levels.contrast > _CLEAR:
             beams.append(np.pad(other.coordinates, (0, size - other.coordinates.size)))
-            targets.append(_target(other.output(white.samples), gate))
+            targets.append(_target(other.output(white.samples), gate) / share)
             boosts.append((1 - gate.mean()) * (levels.mean**2 - levels.noise_power / 2))
     if not beams:
         return candidate
