@@ -1,5 +1,6 @@
 """Refuse, or warn of, answers that are optimal but useless."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,6 +13,7 @@ from beamdsl._program.program import Answer, Program
 _NOT_CONSTANT = 0.15
 _DOUBTFUL = 0.03  # And at 12 dB, this. Below it, the weights serve whatever W's rank.
 _HIDDEN_FIT = 5  # W fits this many times better than the weights only if it is far from rank one.
+_USABLE_GAP = 0.1  # The objective is then within half a decibel of the optimum.
 _NO_BETTER = 1e-9  # Rounding error, in an objective that is a sum over many samples.
 
 
@@ -68,11 +70,13 @@ def status_doubts(solution: Solution, tolerance: float) -> Iterator[BeamWarning]
         if np.isinf(solution.gap):
             cause = "could not resolve this program. Scale the data nearer to 1"
         else:
-            is_limited = solution.status == "iteration_limit"
-            fix = "Raise max_iterations or" if is_limited else "Rescale the data, or raise"
+            fix = "Raise max_iterations" if solution.status == "iteration_limit" else ""
+            if solution.gap < _USABLE_GAP:
+                enough = 10.0 ** math.ceil(math.log10(max(solution.gap, tolerance)))
+                fix += f"{', or to' if fix else 'To'} accept that, pass tolerance={enough:g}"
             cause = (
                 f"stopped at a relative gap of {solution.gap:.1e}, above the tolerance of "
-                f"{tolerance:g}. {fix} the tolerance"
+                f"{tolerance:g}. {fix or 'Rescale the data, or ease a tight bound'}"
             )
         note = f" As it is, {misses}." if misses else ""
         yield BeamWarning(f"The answer is not proven optimal: {solution.solver} {cause}.{note}")

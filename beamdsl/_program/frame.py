@@ -1,6 +1,6 @@
 """Real coordinates for the weights, which hold every equality and in which sizes are near 1."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -179,13 +179,15 @@ def _curvature_rows(program: Program, weights: Complex, size: float) -> Complex:
         power = max(program.misfit.target, program.powers_at(weights[:, None]).mean())
         root = np.sqrt(4 * program.misfit.spread * power / size) * covariance_root(program.samples)
         parts.append(rows_of(root.conj().T))
-    for term in as_functions(program)[0]:
+    return np.vstack([*parts, *term_rows(as_functions(program)[0], size)])
+
+
+def term_rows(terms: Iterable[Function], size: float) -> Iterator[Complex]:
+    """For each norm in the terms: rows whose norm is 1 where it comes to about `size`."""
+    for term in terms:
         for rows, weight, power, reduce, _ in term.on_grid().norms:
-            unit = (size / weight[0]) ** (1 / power) * (
-                np.sqrt(len(rows)) if reduce == "max" else 1
-            )
-            parts.append(merged(rows) / unit)
-    return np.vstack(parts)
+            count = len(rows) if reduce == "max" else 1
+            yield merged(rows) / ((size / weight[0]) ** (1 / power) * np.sqrt(count))
 
 
 def _seen(program: Program, directions: Complex) -> Complex:

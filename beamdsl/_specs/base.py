@@ -324,7 +324,7 @@ def _not_a(kind: str, item: Any, where: str, example: str) -> InputError:
 
 def as_objective(item: Any, where: str) -> Objective:
     if not isinstance(item, Objective):
-        raise _not_a("an objective term", item, where, "ConstantModulus()")
+        raise _not_a("an objective term", item, where, "ConstantModulus() or norm(w)")
     item._terms()  # An expression in w must be a convex scalar.
     return item
 

@@ -91,6 +91,26 @@ def test_they_go_through_picos_by_hand(objective):
     assert by_hand.objective_at_weights == pytest.approx(direct.objective_at_weights, rel=1e-4)
 
 
+@pytest.mark.parametrize(("sensors", "top", "edge"), [(10, 10, 25), (16, 12, 25)])
+def test_a_flat_top_has_the_sidelobes_of_the_best_autocorrelation(sensors, top, edge):
+    """On a line array, the power pattern is linear in the weights' autocorrelation."""
+    main = abs(w.response(bd.Sector(-top, top)))
+    model = bd.minimize(bd.norm(w.response(bd.Outside(-edge, edge)), np.inf))
+    beam = model.subject_to(main >= 0.94, main <= 1.06).solve(array=bd.ULA(sensors))
+
+    lags, level = cp.Variable(sensors), cp.Variable()
+
+    def power(lo, hi):
+        phases = np.pi * np.sin(np.radians(np.linspace(lo, hi, 900)))
+        return np.cos(np.outer(phases, np.arange(sensors))) @ lags
+
+    limits = [power(0, top) >= 0.94**2, power(0, top) <= 1.06**2, power(0, 90) >= 0]
+    tight = dict.fromkeys(["tol_gap_abs", "tol_feas"], 1e-10)
+    cp.Problem(cp.Minimize(level), [*limits, power(edge, 90) <= level]).solve("CLARABEL", **tight)
+    assert beam.status == "optimal"
+    assert 10 * np.log10(beam.objective_at_weights**2 / level.value) == pytest.approx(0, abs=0.2)
+
+
 def test_a_condition_that_an_equality_implies_changes_nothing():
     model = bd.trace_norm().subject_to(LOOK)
     redundant = model.subject_to(w.response(20).real >= 0.5).solve(X, ARRAY)

@@ -5,7 +5,7 @@ import numpy as np
 from beamdsl._checks import Complex
 from beamdsl._program.bounds_grid import imposed_columns
 from beamdsl._program.conditioning import condition
-from beamdsl._program.frame import make_frame
+from beamdsl._program.frame import make_frame, term_rows
 from beamdsl._program.program import Program
 
 _MOST_PASSES = 8
@@ -40,11 +40,14 @@ def _size_at(program: Program, weights: Complex) -> tuple[float, float]:
 
 
 def _metric(program: Program, size: float, length: float) -> Complex:
-    """A penalty that also counts each set of bounds, as `size` where they are just met."""
+    """A penalty that also counts the terms, and bounds as `size` where they are just met."""
     parts = [program.penalty]
     for bounds in program.bounds:
         columns, run = imposed_columns(bounds)
         parts.append(columns * np.sqrt(size * run / columns.shape[1]))
+    for rows in term_rows(program.terms, size):
+        on_weights, on_conjugate = np.split(np.sqrt(size) * rows[:, :-1].T, 2)
+        parts += [on_weights.conj(), on_conjugate]
     if program.beyond_native():  # What these parts see is unknown, so no direction is left out.
         identity = np.eye(len(program.samples), dtype=complex)
         parts.append(np.sqrt(size) / (_FURTHEST_STEP * length) * identity)
@@ -65,7 +68,7 @@ def _basis_with_bounds(program: Program) -> tuple[Complex, float]:
     rms = np.linalg.norm(program.samples) / np.sqrt(program.samples.shape[1])
     length = float(np.linalg.norm(weights) or np.sqrt(program.misfit.target) / rms or 1.0)
     if program.terms or program.conditions or not program.objective(weights[:, None]):
-        size, least = (make_frame(program).size,) * 2
+        size = least = make_frame(program).size
     for count in range(_MOST_PASSES):
         basis, _ = condition(program, _metric(program, size, length), power)
         weights = _typical_weights(program, basis)

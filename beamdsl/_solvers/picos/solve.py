@@ -18,6 +18,7 @@ from beamdsl._solvers.picos.problem import CompiledProblem
 from beamdsl._solvers.picos.unlifted import ConeProblem
 
 _DEFAULT_ITERATIONS = 150
+_SECOND_OPINION = 50  # A run that converges takes 10 to 40 iterations.
 _MOST_SOLVES = 8
 # Each cone costs a millisecond, so it is quicker to begin with few and add the peaks between them.
 _CONE_THINNING = 5
@@ -110,19 +111,20 @@ def solve_with_picos(
     program: Program, solver: str, tolerance: float, max_iterations: int | None
 ) -> Answer:
     """With "auto", the free solvers are tried in turn, and the least gap is kept."""
-    limit = max_iterations or _DEFAULT_ITERATIONS
     # CVXOPT is ten times quicker on many small cones, and QICS on one large one.
     free = ("cvxopt", "qics") if program.is_cone_program() else ("qics", "cvxopt")
     answers, failure = [], None
-    for name in free if solver == "auto" else (solver,):
+    for place, name in enumerate(free if solver == "auto" else (solver,)):
         require(name)
         try:
+            limit = max_iterations or (_SECOND_OPINION if answers else _DEFAULT_ITERATIONS)
             answers.append(_solve(program, name, tolerance, limit))
         except (SolverError, InfeasibleError) as error:
             failure = failure or error
         if answers and answers[-1].status == "optimal":
             return answers[-1]
-        _refuse_if_infeasible(program)
+        if not place:
+            _refuse_if_infeasible(program)
     if answers:
         return min(answers, key=lambda answer: answer.gap)
     if isinstance(failure, Unsolvable if solver == "auto" else SolverError):
@@ -200,13 +202,13 @@ def _solve(program: Program, solver: str, tolerance: float, limit: int) -> Answe
         if answer.iterations >= limit and answer.status != "optimal":
             answer = answer._replace(status="iteration_limit")
             return answer if best is None else best
+        if best is not None and answer.gap >= best.gap:
+            break
         like = answer.factor
         finer = with_finer_grids(program, answer.factor)
         if finer is not None and attempt < _MOST_SOLVES - 1:
             program, best = finer, None
             continue
-        if best is not None and answer.gap >= best.gap:
-            break
         best = answer
         if answer.status == "optimal":
             break

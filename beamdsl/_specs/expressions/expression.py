@@ -135,6 +135,11 @@ class Expression(Objective):
         return _operations().part(self, "imag")
 
     @property
+    def T(self) -> "Expression":
+        """The transpose. A vector has one axis, as in NumPy, so this is the expression itself."""
+        return self
+
+    @property
     def H(self) -> "Expression":
         """The conjugate transpose. A vector has one axis, as in NumPy, so this is `conj`."""
         return self.conj()
@@ -204,7 +209,10 @@ class Expression(Objective):
         return _operations().compared(self, ">=", other)
 
     def __lt__(self, other: Any) -> NoReturn:
-        raise InputError(f"A strict bound on {self!r} has no optimum. Use <= or >=.")
+        raise InputError(
+            f"A strict bound on {self!r} has no optimum. Use <= or >=. In place of max(a, b), put "
+            "both in one vector e, and write bd.norm(e, np.inf)."
+        )
 
     __gt__ = __lt__
 
