@@ -11,7 +11,6 @@ from beamdsl._checks import Complex, Real
 from beamdsl._errors import InputError
 from beamdsl._program.program import Mark
 from beamdsl._runtime.console import printable
-from beamdsl._runtime.lapack import sum_of_positives
 from beamdsl._samples import check_finite, check_sensor_count, sample_matrix
 
 _PATTERN_FLOOR = 1e-40  # Far below rounding error. It keeps an exact null's logarithm finite.
@@ -21,7 +20,7 @@ GAUSSIAN_DISPERSION = 4 / np.pi - 1
 def dispersion_of(output: Complex) -> float:
     """var|y| / mean|y|²: 0 for a constant modulus, 0.27 for Gaussian noise."""
     envelope = np.abs(output)
-    total = sum_of_positives(envelope)
+    total = float(envelope.sum())  # BLAS's own sum rounds by where the array lies in memory.
     if not total:
         return float("inf")
     envelope -= total / envelope.size

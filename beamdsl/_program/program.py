@@ -8,7 +8,7 @@ import numpy as np
 from beamdsl._checks import Complex, Real
 from beamdsl._program.covariance import ROUNDING, covariance_root
 from beamdsl._program.functions import Function
-from beamdsl._runtime.lapack import squared_length, sum_of_positives
+from beamdsl._runtime.lapack import squared_length
 
 # A gap is relative to the objective, or to this share of the misfit's natural size if that is
 # more: an exact fit has objective 0, and no gap can be small beside 0.
@@ -46,7 +46,7 @@ class Misfit(NamedTuple):
 
     def value(self, powers: Real, weights: Real | None = None) -> float:
         """`weights`, whose mean is 1, make the mean and the variance weighted ones."""
-        mean = (sum_of_positives(powers) if weights is None else weights.dot(powers)) / powers.size
+        mean = (powers.sum() if weights is None else weights.dot(powers)) / powers.size
         errors = powers - mean
         variance = float(errors.dot(errors if weights is None else weights * errors)) / powers.size
         return float(

@@ -30,8 +30,3 @@ def squared_length(values: NDArray[np.complex128]) -> float:
         return float(np.vdot(values, values).real)
     flat = values.ravel()
     return blas().zdotc(flat, flat).real
-
-
-def sum_of_positives(values: NDArray[np.float64]) -> float:
-    """The sum of a vector that has no negative entry."""
-    return blas().dasum(values) if 0 < values.size < _SMALL else float(values.sum())

@@ -111,3 +111,14 @@ def test_any_trial_can_be_replayed(sweep_of):
 def test_a_replay_must_name_a_point_of_the_grid(sweep_of, coordinates, message):
     with pytest.raises(bd.InputError, match=message):
         sweep_of().replay(0, **coordinates)
+
+
+def test_numbers_do_not_depend_on_where_arrays_lie_in_memory():
+    """Some BLAS sums do, on vectors of over a thousand values."""
+    x = bd.Scene(bd.ULA(4), bd.QPSK(20), [bd.Gaussian(-40)]).simulate(2000, seed=0)
+    found, clutter = set(), []
+    for size in range(2000, 2024):
+        clutter.append(np.empty(size))
+        beam = bd.trace_norm().solve(x.copy())
+        found.add((beam.weights.tobytes(), beam.objective_at_weights, beam.dispersion))
+    assert len(found) == 1
