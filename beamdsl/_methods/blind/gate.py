@@ -15,6 +15,8 @@ Runs = NDArray[np.int64]
 # the source is off, such as another talker, and only a glitch while it is on.
 _STRAY_WHILE_OFF, _STRAY_WHILE_ON = 1e-2, 1e-4
 _EXACT = 1e-12  # The least variance, so that samples without noise have a likelihood too.
+# Against the power while on. Until the beam has settled, other talkers leak into it by this much.
+_LEAST_RIPPLE, _LEAST_LEAK = 0.01, 0.01
 _NO_RING = 0.14  # Beyond this dispersion, a disc describes the output better than a ring does.
 _LEVELS_DIFFER = 0.2  # The share of the envelope's variance that lies between its bursts.
 _BLOCK_RATIO = 5
@@ -75,7 +77,8 @@ def evidence_of(envelope: Real, levels: Levels) -> Real:
 
     In the complex plane, the output is a Gaussian disc while off, and a ring while on.
     """
-    mean, variance, off_power, _ = levels
+    mean, variance = levels.mean, max(levels.variance, _LEAST_RIPPLE * levels.mean**2)
+    off_power = max(levels.off_power, _LEAST_LEAK * mean**2)
     if levels.dispersion > _NO_RING:
         on_power = mean**2 + variance
         evidence = np.square(envelope) * (1 / off_power - 1 / on_power)

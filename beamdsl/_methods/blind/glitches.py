@@ -12,6 +12,7 @@ from beamdsl._methods.blind.whitening import Whitened, whiten
 _REACH = 32  # Samples each way, among which a glitch stands alone.
 _LONGEST_GLITCH = 8  # More loud samples than this within reach are a burst.
 _AS_LOUD = 1 / 8  # Of a sample's power. Noise rarely takes so much from a constant modulus.
+_ALIKE = 0.3  # In amplitude. A third of Gaussian samples are so near any one.
 _ROUNDS = 4  # The largest glitches hide the smaller, which show once those are gone.
 _MOST_LOST = 0.1  # Beyond this share of the record, loud samples are the signal.
 
@@ -24,15 +25,20 @@ def chance_leverage(size: int, count: int) -> float:
     return -count * math.expm1(-tail / max(count - size / 2, 1))
 
 
-def _glitches(lengths: Real, limit: float) -> Gate:
+def _glitches(white: Complex, lengths: Real, limit: float) -> Gate:
     loud = np.flatnonzero(lengths > limit)
     around = np.lib.stride_tricks.sliding_window_view(np.pad(lengths, _REACH), 2 * _REACH + 1)[loud]
     # Every sample is loud beside a small outlier, so count only what is over the usual length.
     usual = np.median(lengths)
     as_loud = 2 * usual + _AS_LOUD * np.maximum(lengths[loud], 2 * limit)
-    alone = np.count_nonzero(around > as_loud[:, None], axis=1) <= _LONGEST_GLITCH
+    company = np.count_nonzero(around > as_loud[:, None], axis=1)
+    # A brief burst is one only if its samples repeat each other, but for their phases.
+    for index in np.flatnonzero((company > _LONGEST_GLITCH) & (company <= _REACH)):
+        n = loud[index]
+        echo = np.abs(white[:, n].conj() @ white[:, max(n - _REACH, 0) : n + _REACH + 1])
+        company[index] = np.count_nonzero(np.abs(echo / lengths[n] - 1) < _ALIKE)
     found = np.zeros(lengths.size, bool)
-    found[loud[alone]] = True
+    found[loud[company <= _LONGEST_GLITCH]] = True
     return found
 
 
@@ -49,7 +55,7 @@ def without_glitches(
     spare = _MOST_LOST * np.count_nonzero(lengths)
     bad = lengths == 0
     for _ in range(_ROUNDS):
-        glitches = _glitches(lengths, chance_leverage(len(white.samples), lengths.size))
+        glitches = _glitches(white.samples, lengths, chance_leverage(*white.samples.shape))
         spare -= np.count_nonzero(glitches)
         if spare >= 0 and not bad.any():
             bad = glitches

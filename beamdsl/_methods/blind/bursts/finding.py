@@ -44,7 +44,8 @@ def find_bursts(white: Whitened, first: Candidate, gaps: Gate | None) -> list[Bu
     left = samples.copy()
     found: list[Bursts] = []
     failures = 0
-    for beam, ways in _attempts(white, left, first, gaps, crowded):
+    crowd = np.zeros(samples.shape[1], bool) if crowded else None
+    for beam, ways in _attempts(white, left, first, gaps, crowd):
         ways = [each for each in ways if _share_left(each, samples, left) > _NEW]
         bursts = min(ways, key=lambda each: _impurity(samples, each), default=None)
         if bursts and (tone := other_tone(samples, bursts)):
@@ -56,6 +57,8 @@ def find_bursts(white: Whitened, first: Candidate, gaps: Gate | None) -> list[Bu
         if bursts and (crowded or stands_alone(samples, bursts, [])):
             left -= np.outer(bursts.coordinates, bursts.output(left) * bursts.gate)
             failures += not _added(found, bursts, samples)
+            if crowd is not None:
+                crowd |= bursts.gate
         else:
             left -= np.outer(beam, beam.conj() @ left)
             failures += 1
@@ -68,7 +71,7 @@ def bursts_heard_by(white: Whitened, weights: Complex, taps: int) -> list[Bursts
     """Without a scan: one source's bursts in these weights' output, if nothing else changes."""
     samples, beam = white.samples, white.inverse @ weights
     gate = gate_of(np.abs(beam.conj() @ samples), _SMOOTHING)
-    if gate is None or not (bursts := followed_up(samples, beam, gate, crowded=False)):
+    if gate is None or not (bursts := followed_up(samples, beam, gate, None)):
         return []
     bursts = with_other_levels(samples, bursts)
     rest, gate = squared_norms(samples) - np.abs(bursts.output(samples)) ** 2, bursts.gate
@@ -80,7 +83,7 @@ def bursts_heard_by(white: Whitened, weights: Complex, taps: int) -> list[Bursts
 
 
 def _attempts(
-    white: Whitened, left: Complex, first: Candidate, gaps: Gate | None, crowded: bool
+    white: Whitened, left: Complex, first: Candidate, gaps: Gate | None, crowd: Gate | None
 ) -> Iterator[tuple[Complex, list[Bursts]]]:
     """A beam worth trying in what is `left` by then, and the bursts that it may lead to."""
     from beamdsl._methods.blind.loops import likeliest_gate
@@ -93,7 +96,7 @@ def _attempts(
         if (gate := gate_of(envelope, lead.block)) is not None:
             louder = gate & likeliest_gate(envelope / envelope[gate].mean() - 0.5, 2.0)
             is_sure = lead.significance > _SURE
-            ways = ways_to_follow_up(samples, beam, gate, louder, crowded, is_sure)
+            ways = ways_to_follow_up(samples, beam, gate, louder, crowd, is_sure)
         if all(each.levels(samples).dispersion > _ROUGH for each in ways):
             ways += filter(None, [short_pulses(samples, beam)])
         yield beam, ways
@@ -101,7 +104,7 @@ def _attempts(
     beam = (white.inverse @ first.weights)[:size]
     beam /= np.linalg.norm(beam)
     if gaps is not None and _share_left(Bursts(beam, gaps.astype(float)), samples, left) > _NEW:
-        yield beam, list(filter(None, [followed_up(samples, beam, gaps, crowded)]))
+        yield beam, list(filter(None, [followed_up(samples, beam, gaps, crowd)]))
     if not first.is_constant_modulus and (line := carrier_beam(left[: white.signals])) is not None:
         beam = np.pad(line, (0, size - line.size))
         yield beam, list(filter(None, [short_pulses(samples, beam)]))

@@ -35,26 +35,26 @@ class Bursts(NamedTuple):
         return levels_of(envelope, gate)
 
 
-def refitted(white: Complex, bursts: Bursts, on_weight: float = 1.0, steps: int = 100) -> Bursts:
-    """Least-squares CMA towards the profile, with the samples that are on counted `on_weight`."""
+def refitted(white: Complex, bursts: Bursts, weight: float = 1.0, steps: int = 100) -> Bursts:
+    """Least-squares CMA towards the profile, with the samples that are on counted `weight`."""
     from beamdsl._methods.least_squares_cma import least_squares_cma
 
     size, count = white.shape
     gate = bursts.gate
     on = white.compress(gate, axis=1)
     share = on @ on.conj().T / count
-    root = np.linalg.cholesky(np.eye(size) - (1 - on_weight) * share)
+    root = np.linalg.cholesky(np.eye(size) - (1 - weight) * share)
     whitener = lapack().ztrtri(root, lower=True)[0]
     start = np.zeros((1, size), complex)
     start[0, : bursts.coordinates.size] = bursts.coordinates[:size]
     start = start @ root.conj()
     least_squares_cma(whitener @ on * bursts.profile[gate], start, steps, 1e-7, _SHIFT)
     coordinates = start[0] @ whitener.conj()
-    freedom = on_weight * np.vdot(whitener, whitener @ share).real
+    freedom = weight * np.vdot(whitener, whitener @ share).real
     return Bursts(coordinates / np.linalg.norm(coordinates), bursts.profile, max(freedom, 1.0))
 
 
-def _on_weight(white: Complex, bursts: Bursts) -> float:
+def on_weight(white: Complex, bursts: Bursts) -> float:
     """The weight of maximum likelihood: an envelope that varies by itself tells less than a gap."""
     used = 2 * len(white)
     spare = np.count_nonzero(~bursts.gate) - used
@@ -67,7 +67,7 @@ def _on_weight(white: Complex, bursts: Bursts) -> float:
 
 def polished(white: Whitened, bursts: Bursts) -> Bursts:
     """Fitted with the likeliest weighting, in as many dimensions as pay."""
-    bursts = refitted(white.samples, bursts, _on_weight(white.samples, bursts))
+    bursts = refitted(white.samples, bursts, on_weight(white.samples, bursts))
     error = bursts.levels(white.samples).noise_power / bursts.profile.size
     size = needed_dimensions(bursts.coordinates, white.signals, error)
-    return refitted(white.samples[:size], bursts, _on_weight(white.samples, bursts))
+    return refitted(white.samples[:size], bursts, on_weight(white.samples, bursts))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from beamdsl._checks import Complex
-from beamdsl._methods.blind.bursts.fit import Bursts, refitted
+from beamdsl._methods.blind.bursts.fit import Bursts, on_weight, refitted
 from beamdsl._methods.blind.bursts.turns import one_talker
 from beamdsl._methods.blind.direction import likeness
 from beamdsl._methods.blind.gate import (
@@ -25,6 +25,7 @@ _SETTLED = 0.005  # The share of a gate that may still change.
 _FEWEST_SAMPLES = 10  # In a source's bursts, all told.
 _LEAST_CONTRAST = 1.8  # A burst at an SINR of −1 dB.
 _MOST_LEVELS = 3
+_RAMPS = 0.05  # The share of a record that can lie between turns that leave no pause.
 _SHORTEST_GAPS = 0.1  # The share of the gaps that must stay gaps when softer bursts are added.
 _GAPS_FIRST = 0.1  # An `on_weight` at which the gate, more than the modulus, decides the beam.
 _PARTS = 5  # Bursts that start a fifth of their length apart can be told apart by their ends.
@@ -34,17 +35,21 @@ _FAINT = 0.1  # Of a burst's power: a receiver's own noise and offset, or a carr
 SAME_SIGNATURE = 0.97  # Whitened signatures that the array can tell apart are nearly orthogonal.
 
 
-def followed_up(white: Complex, beam: Complex, gate: Gate, crowded: bool) -> Bursts | None:
-    """Fit the beam and the gate in turn, from a guess at each; `None` unless they are bursts."""
+def followed_up(white: Complex, beam: Complex, gate: Gate, crowd: Gate | None) -> Bursts | None:
+    """Fit the beam and the gate in turn, from a guess at each; `None` unless they are bursts.
+
+    If there may be more talkers than a beam can null, `crowd` says when the known ones are on.
+    """
     count = white.shape[1]
     bursts, home, barred = Bursts(beam, gate.astype(float)), gate, np.zeros(count, bool)
     for _ in range(_MOST_ROUNDS):
         if np.count_nonzero(gate) < _FEWEST_SAMPLES // 2 or gate.all():
             return None
-        if crowded:
+        if crowd is not None:
             barred |= gate & ~one_talker(white, bursts.output(white), gate, home)
             gate = gate & ~barred
-        bursts = refitted(white, bursts._replace(profile=gate.astype(float)), steps=12)
+        bursts = bursts._replace(profile=gate.astype(float))
+        bursts = refitted(white, bursts, max(on_weight(white, bursts), _GAPS_FIRST), steps=12)
         envelope = np.where(barred, 0, np.abs(bursts.output(white)))
         levels = levels_of(envelope[~barred], gate[~barred])
         earlier, gate = gate, gate_for(envelope, levels) & ~barred
@@ -56,19 +61,21 @@ def followed_up(white: Complex, beam: Complex, gate: Gate, crowded: bool) -> Bur
     # The edges, the beam and the levels were all chosen to suit the samples.
     price = np.count_nonzero(np.diff(gate)) * switch_penalty(count) + len(white)
     is_real = barred.any() or min(evidence[gate].sum(), -evidence[~gate].sum()) > price
+    if crowd is not None:
+        levels = levels_of(envelope[gate | ~crowd], gate[gate | ~crowd])
     is_real = is_real and levels.contrast > _LEAST_CONTRAST and is_switched(envelope, gate)
     return bursts._replace(profile=gate.astype(float)) if is_real else None
 
 
 def ways_to_follow_up(
-    white: Complex, beam: Complex, gate: Gate, louder: Gate, crowded: bool, is_sure: bool
+    white: Complex, beam: Complex, gate: Gate, louder: Gate, crowd: Gate | None, is_sure: bool
 ) -> list[Bursts]:
     """A mixture of bursts that collide is a local optimum, but each end of it is one source.
 
     So may be the `louder` part of the gate. If the first way fails, the others are tried only for
     a lead that `is_sure`.
     """
-    tried = [followed_up(white, beam, gate, crowded)]
+    tried = [followed_up(white, beam, gate, crowd)]
     may_be_mixed = is_sure
     if tried[0] is not None:
         beam, gate = tried[0].coordinates, tried[0].gate
@@ -77,7 +84,7 @@ def ways_to_follow_up(
     if may_be_mixed and louder.any():
         alone = refitted(white, Bursts(beam, louder.astype(float)), _GAPS_FIRST, steps=12)
         if likeness(alone.coordinates, beam) < SAME_SIGNATURE:
-            tried.append(followed_up(white, alone.coordinates, louder, crowded))
+            tried.append(followed_up(white, alone.coordinates, louder, crowd))
     if may_be_mixed and np.count_nonzero(gate) > _PARTS * _FEWEST_SAMPLES:
         for end in np.array_split(np.flatnonzero(gate), _PARTS)[:: _PARTS - 1]:
             part = np.zeros(gate.size)
@@ -85,7 +92,7 @@ def ways_to_follow_up(
             alone = refitted(white, Bursts(beam, part), steps=12).coordinates
             if likeness(alone, beam) < SAME_SIGNATURE:
                 whole = gate_of(np.abs(alone.conj() @ white), end.size)
-                tried.append(None if whole is None else followed_up(white, alone, whole, crowded))
+                tried.append(None if whole is None else followed_up(white, alone, whole, crowd))
     return [each for each in tried if each is not None]
 
 
@@ -123,7 +130,7 @@ def stands_alone(white: Complex, bursts: Bursts, found: list[Bursts]) -> bool:
     if gate.all():
         return False
     known = np.any([gate, *(each.gate for each in found)], axis=0)
-    if np.count_nonzero(~known) < _FEWEST_SAMPLES:
+    if np.count_nonzero(~known) < max(_FEWEST_SAMPLES, _RAMPS * gate.size):
         return True
     # By the median, which a talker that was missed does not move.
     between = np.median(envelope[~known]) ** 2 / math.log(2)
