@@ -81,7 +81,4 @@ def multiply(matrix: Complex, vector: Complex, image: Complex) -> float:
 def add_outer(matrix: Complex, weight: float, vector: Complex) -> None:
     """matrix += weight·vector·vectorᴴ, in the lower triangle."""
     size = vector.size
-    for i in range(size):
-        scaled = complex(weight * vector[i].real, weight * vector[i].imag)
-        for j in range(i + 1):
-            matrix[i, j] += scaled * vector[j].conjugate()
+    zherk((UPPER, ADJOINT, size, 1, weight, vector, 1, 1.0, matrix, size))

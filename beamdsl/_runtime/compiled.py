@@ -1,5 +1,6 @@
 """How loops are compiled with Numba, and kept between processes."""
 
+import gc
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -20,6 +22,26 @@ _OPTIONS: dict[str, Any] = {
 
 # Wraps a literal argument. Numba would otherwise compile the callee once more for that value.
 plain_int: Callable[[int], int] = np.int64  # type: ignore[assignment]
+
+
+class _WithoutCollection(event.Listener):
+    """Pause the garbage collector while a kernel compiles. It would take a tenth of the time."""
+
+    paused_for: Any = None
+
+    def on_start(self, compilation: Any) -> None:
+        dispatcher = compilation.data["dispatcher"]
+        if gc.isenabled() and (dispatcher.py_func.__module__ or "").startswith("beamdsl."):
+            self.paused_for = dispatcher
+            gc.disable()
+
+    def on_end(self, compilation: Any) -> None:
+        if compilation.data["dispatcher"] is self.paused_for:
+            self.paused_for = None
+            gc.enable()
+
+
+event.register("numba:compile", _WithoutCollection())
 
 
 def inner(function: Function) -> Function:

@@ -7,6 +7,7 @@ from beamdsl._runtime.compiled import inner
 
 # Beyond any shift that finite matrices need. Its reciprocal lets a shift of 0 grow.
 _HUGE = 1e200
+_FIRST_GROWTH, _FASTEST_GROWTH = 4.0, 16.0  # Of a shift that fails. Most need only a little more.
 
 
 @inner
@@ -54,9 +55,9 @@ def shifted_cholesky(
     matrix: Complex, weight: float, added: Complex, shift: float, free: int, triangle: Complex
 ) -> float:
     """As `cholesky`, raising the shift until it succeeds (or overflows). Gives that shift."""
-    growth = 4.0
+    growth = _FIRST_GROWTH
     while math.isnan(cholesky(matrix, weight, added, shift, free, triangle)) and shift < _HUGE:
-        shift, growth = growth * shift + 1 / _HUGE, min(2 * growth, 16.0)
+        shift, growth = growth * shift + 1 / _HUGE, min(2 * growth, _FASTEST_GROWTH)
     return shift
 
 

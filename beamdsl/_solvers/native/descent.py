@@ -11,7 +11,7 @@ from beamdsl._solvers.native.lanes import LANES, filled, fused, load, store, tot
 from beamdsl._solvers.native.misfit import evaluate, exact_step
 from beamdsl._solvers.native.products import beamform, correlate, products
 
-_MEMORY = 20
+_MEMORY = 20  # The steps that L-BFGS remembers: all of an ordinary round.
 # The slots of `vectors`, each shaped like V and then padded with zeros. After these comes a ring of
 # threes: a step, the gradient's change over it, and the preconditioned (scaled) change.
 _NONE, _GRADIENT, _SCALED, _DIRECTION, _REMAINDER, _RING = np.arange(-1, 5, dtype=np.int64)

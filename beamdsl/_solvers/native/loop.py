@@ -16,13 +16,15 @@ from beamdsl._solvers.native.rank import TURNING, renew
 
 # These set only the speed, never what counts as proven.
 _STIFFNESS = 1.5  # Between the Hessian's 2 along a column's own phase and 1 across it.
-_LONGEST_ROUND = 60
+_ROUND_STEPS = np.array([3, 7, *range(18, 61, 2)])  # Short at first, while the rank settles.
 _FIRST_THRIFT = 0.35  # The share of the allowed gap that the lift may cost, and the shrinking too.
 _THRIFT_DECAY, _TIGHTENING = 0.7, 0.2  # When a descent ends early but nothing is proven.
 _SWEEPS, _CAREFUL_SWEEPS = 3, 24  # Of inverse iteration, for a new column.
+# Of the preconditioners' diagonal, in a basis where the curvature is about 1. A warm start's S is
+# already near to definite, and a cold one's gets nearer each round.
 _WARM_SHIFT, _SHIFT_DECAY = 1e-6, 0.1
 _SMALL_PENALTY = 1e-3  # Of the objective. Shrinking y then gives S too little room.
-_TINY = 1e-300
+_TINY = 1e-300  # Keeps a division by the power finite at W = 0.
 
 
 @spliced
@@ -137,9 +139,7 @@ def minimise(
         # gives S some room, descend on the objective less tilt·mean(z), which leaves that room.
         cramped = penalty.shape[1] < size or cost < _SMALL_PENALTY * scale
         tilt = slack / power if level_is_free and cramped else 0.0
-        # The rank settles within the first two rounds, so they are short.
-        limit = 3 + 4 * rounds if rounds < 2 else min(14 + 2 * rounds, _LONGEST_ROUND)
-        limit = min(limit, max_steps - steps)
+        limit = min(_ROUND_STEPS[min(rounds, len(_ROUND_STEPS) - 1)], max_steps - steps)
         small_enough = strictness * slack * slack / (misfit.spread * power * power + scale)
         rounds, shift = rounds + 1, _SHIFT_DECAY * shift
     return factor, best_dual, best_bound, objective, power, steps

@@ -6,7 +6,9 @@ from beamdsl._checks import Real
 from beamdsl._program.program import Misfit
 from beamdsl._runtime.compiled import inner, spliced
 
-_STEP_ACCURACY = 1e-4
+_STEP_ACCURACY = 1e-4  # Of Newton's last correction, which leaves about its square.
+_GROWTH = 4.0  # Of a trial step that has no bracket yet. Newton's may be this squared.
+MOST_TRIALS = 200  # Enough to grow or halve a step by 60 orders of magnitude.
 # Moving y by δ also costs about δ² in the conjugate. At this many times the square root of what
 # may be spent, that is under a tenth of it.
 SECOND_ORDER = 0.3
@@ -93,9 +95,9 @@ def next_trial(
     newton = step - slope / curvature
     if curvature > 0 and abs(newton - step) < _STEP_ACCURACY * step:
         return low, high, newton, True
-    if curvature > 0 and low < newton < high and newton < 16 * step:
+    if curvature > 0 and low < newton < high and newton < _GROWTH * _GROWTH * step:
         return low, high, newton, False
-    return low, high, 4 * step if high == math.inf else 0.5 * (low + high), False
+    return low, high, _GROWTH * step if high == math.inf else 0.5 * (low + high), False
 
 
 @spliced
@@ -105,7 +107,7 @@ def exact_step(misfit: Misfit, count: int, slopes: Real, linear: Real, square: R
     if first > 0 or (first == 0 and second >= 0):
         return 0.0
     low, high, step = 0.0, math.inf, 1.0
-    for _ in range(200):
+    for _ in range(MOST_TRIALS):
         slope = first + step * (2 * second + step * (3 * third + step * 4 * fourth))
         curvature = 2 * second + step * (6 * third + step * 12 * fourth)
         low, high, step, done = next_trial(low, high, step, slope, curvature)

@@ -12,9 +12,9 @@ from beamdsl._runtime.blas import ddot
 from beamdsl._runtime.compiled import inner, plain_int, spliced
 from beamdsl._solvers.native.lanes import LANES, filled, fused, load, negated, store, total
 
-_WIDEST_TILE = 240
+_WIDEST_TILE = 240  # Not a power of 2, at which rows would share their lines of the cache.
 _TILE_VALUES = 28_000  # Half of a small level-2 cache.
-_CACHED_VALUES = 2**20
+_CACHED_VALUES = 2**20  # 8 MB: a longer record comes from main memory.
 
 
 @inner

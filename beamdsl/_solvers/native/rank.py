@@ -12,7 +12,8 @@ from beamdsl._runtime.blas import add_outer, assign, inner_product, multiply, za
 from beamdsl._runtime.compiled import spliced
 from beamdsl._solvers.native.dense import dot, shifted_cholesky, solve
 
-_FIRST_RANK = 4
+_FIRST_RANK = 4  # The paper's scenes end at ranks 2 to 4.
+_MOST_SWEEPS = 8  # Jacobi's rotations converge quadratically, and two sweeps are usual.
 # Squared cosines between columns: one that needs no rotation, and one that needs no further sweep.
 _ORTHOGONAL, _NEARLY_ORTHOGONAL = 1e-4, 0.05
 _UNDERFLOW = 1e-150  # The square of a smaller power would be lost.
@@ -26,7 +27,7 @@ TURNING = 0.5
 @spliced
 def _orthogonalise(factor: Complex, first: int) -> None:
     """Make the rows from `first` on near orthogonal, longest first, by rotations that keep VVᴴ."""
-    for _ in range(8):
+    for _ in range(_MOST_SWEEPS):
         done = True
         for a in range(first, factor.shape[0]):
             for b in range(a + 1, factor.shape[0]):
@@ -94,6 +95,7 @@ def renew(
     for k in range(len(factor)):
         row = factor[k]
         slope, power = multiply(matrix, row, image), multiply(curvature, row, image)
+        # A row is dead once S outweighs its own curvature twice over.
         if k < anchors or (power * power > 0.5 * slope and inner_product(row, row) > _UNDERFLOW):
             assign(renewed[rank], 1.0, row)
             rank += 1

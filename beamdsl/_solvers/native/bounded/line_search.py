@@ -17,7 +17,7 @@ from beamdsl._solvers.native.bounded.lagrangian import (
     sum_by_bound,
 )
 from beamdsl._solvers.native.bounded.products import beamform, products
-from beamdsl._solvers.native.misfit import next_trial, quartic
+from beamdsl._solvers.native.misfit import MOST_TRIALS, next_trial, quartic
 
 # A relative rise in the merit that rounding cannot explain.
 _REAL_RISE = 1e-9
@@ -33,7 +33,7 @@ def _stationary_step(terms: Lagrangian, reading: Reading, linear: Real, square: 
     _, _, _, starts, lowest, highest, multipliers, stiffness = terms
     rates, bends = sum_by_bound(starts, linear), sum_by_bound(starts, square)
     low, high, step = 0.0, math.inf, 1.0
-    for _ in range(100):
+    for _ in range(MOST_TRIALS):
         slope = first + step * (2 * second + step * (3 * third + step * 4 * fourth))
         curvature = 2 * second + step * (6 * third + step * 12 * fourth)
         for k in range(totals.size):
