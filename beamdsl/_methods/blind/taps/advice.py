@@ -4,14 +4,21 @@ import math
 from itertools import islice
 
 import numpy as np
+from numpy.typing import NDArray
 
 from beamdsl._checks import Complex
 from beamdsl._errors import BeamWarning, NoConstantModulus
 from beamdsl._methods.blind.candidate import Candidate
 from beamdsl._methods.blind.direction import likeness
 from beamdsl._methods.blind.gate import runs
-from beamdsl._methods.blind.taps.equalising import LATEST_ECHO, equalised
-from beamdsl._methods.blind.taps.search import Search, embedded, middle_taps, tapped_candidates
+from beamdsl._methods.blind.taps.equalising import LATEST_ECHO, equalised, rebuilt_in_place
+from beamdsl._methods.blind.taps.search import (
+    Search,
+    embedded,
+    may_be_chance,
+    middle_taps,
+    tapped_candidates,
+)
 from beamdsl._methods.blind.taps.shaped import LEAST_RIPPLE
 from beamdsl._model.taps import SAMPLES_A_WEIGHT, tap_count
 from beamdsl._program.program import Program
@@ -20,11 +27,13 @@ from beamdsl._solvers.choice import Settings
 
 _WORTH_SAYING = 4  # 6 dB.
 _BEYOND_FILTERING = 1.4  # The part of it that must be more than less noise from beside the band.
-_CLEAN = 2.5e-4  # The dispersion at an SINR of 33 dB, where a receiver's own faults take over.
+_CLEAN = 5e-5  # The dispersion at an SINR of 40 dB, where a receiver's own faults take over.
+_UNSEEN = 3  # Times the dispersion: the most error that counts. Noise is twice its dispersion.
 _FEWEST_TAPS = 3
 _OVERSAMPLED = 0.55  # Neighbours correlate by 0.6 at two samples a symbol, and 0.5 by an echo.
 _TRIED = 3  # Candidates, when there is no source without taps.
 _LOOK, _TRIAL = 512, 4096  # The samples that each step reads.
+_LEAST_LOOK = 4 * LATEST_ECHO  # Half of the samples then have every delay on both sides.
 _TRIAL_WEIGHTS = 64
 _DEVIATIONS = 6  # Of the summed squared correlations that chance gives.
 _LEAST_CORRELATION = 0.03  # Squared, and summed over the delays. Less cannot hide 6 dB.
@@ -40,10 +49,15 @@ def advice(program: Program, source: Candidate, search: Search) -> BeamWarning |
     too_few = count < SAMPLES_A_WEIGHT * _FEWEST_TAPS * sensors
     if program.taps or too_few or source.dispersion < _CLEAN:
         return None
-    start = 0
-    if source.gate is not None:
-        start = max(source.active.tolist(), key=lambda burst: burst[1] - burst[0])[0]
-    if not _shows_delays(program.samples, source, max(min(start, count - _LOOK), 0)):
+    if may_be_chance(source):
+        whole = np.array([[0, count]])
+        source = source._replace(is_constant_modulus=False, active=whole, gate=None)
+    start, stop = max(source.active.tolist(), key=lambda burst: burst[1] - burst[0])
+    # The edges of a burst would pass for a ripple.
+    look = np.arange(start, min(stop, start + _LOOK))
+    if not _shows_delays(
+        program.samples, source, look if source.gate is None else look[source.gate[look]]
+    ):
         return None
     start = max(min(start - LATEST_ECHO, count - _TRIAL), 0)
     gain = _gain(program, source, slice(start, start + _TRIAL), search)
@@ -61,12 +75,13 @@ def advice(program: Program, source: Candidate, search: Search) -> BeamWarning |
     )
 
 
-def _shows_delays(samples: Complex, source: Candidate, start: int) -> bool:
+def _shows_delays(samples: Complex, source: Candidate, look: NDArray[np.intp]) -> bool:
     """Without delays, the other beams hold none of the source or of its error at any time."""
     from beamdsl._methods.blind.taps.loops import delayed_correlations
 
-    samples = np.array(samples[:, start : start + _LOOK], order="C")  # One type to compile for.
-    output = source.output[start : start + _LOOK].copy()
+    if look.size < _LEAST_LOOK:
+        return False
+    samples, output = samples.take(look, axis=1), source.output[look]
     echoes, ripple, leaks, among = delayed_correlations(samples, output, LATEST_ECHO).tolist()
     others = len(samples) - 1
 
@@ -116,7 +131,12 @@ def _gain(program: Program, source: Candidate, part: slice, search: Search) -> f
     whole, in_band = _mismatch(found.output[on], output[on])
     if better + in_band < _BEYOND_FILTERING * better:
         return 1.0
-    return (1 / better - 1) / (1 / min(better + whole, 1 - _EXACT) - 1)
+    worse, seen = min(better + whole, 1 - _EXACT), _UNSEEN * source.dispersion
+    # Taps can bend the phase of FM, which makes it differ and no steadier. Only symbols can show
+    # an error that the envelope does not, such as BPSK's echo in quadrature.
+    if worse > seen and not rebuilt_in_place(tapped, found, found.output):
+        worse = max(seen, _EXACT)
+    return (1 / better - 1) / (1 / worse - 1)
 
 
 def _mismatch(better: Complex, worse: Complex) -> tuple[float, float]:

@@ -131,8 +131,9 @@ def _first_fit(program: Program, seed: Candidate, reach: int) -> tuple[Fitter, F
         others.append(_in_bursts(program, seed, filled, np.ones(count), reach))
     if filled.all() or best[1].error > _DOUBTFUL_BURSTS:
         others.append(_always_on(program, seed, reach))
+    near = widened(seed.gate, reach)
     for fitter, fit in others:
-        is_the_same = correlation(fitter.output(fit), seed.gated(), reach) > SAME_SOURCE
+        is_the_same = correlation(fitter.output(fit) * near, seed.gated(), reach) > SAME_SOURCE
         if is_the_same and fit.error < _AS_GOOD * best[1].error:
             best = fitter, fit
     return best

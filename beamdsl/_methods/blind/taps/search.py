@@ -1,6 +1,6 @@
 """Find sources with few taps, where that is quick and sure, and then fit all the taps to each."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -19,8 +19,10 @@ from beamdsl._solvers.choice import Settings
 Search = Callable[[Complex, Complex | None, Settings, Complex | None], Iterator[Candidate]]
 
 _FEW_TAPS = 3  # One each side of the middle, which brings out a source that skew hides.
-_SURE_LENGTH = 128  # Samples in a source's bursts, all told.
+_MORE_TAPS = 7  # Enough for jammers on all the sensors but one, and far quicker than all taps.
+_SURE_LENGTH = 128  # Samples in a burst. Those of chance have 15 to 70.
 _QUIET = 0.05  # Of the power in the bursts. Those of chance leave several times as much between.
+_LOUDER_THAN_NOISE = 2  # A ratio of powers, which allows for the noise that a fit hides.
 _WITHIN = 1e-9  # The part of a unit vector that may lie outside the weights that are allowed.
 _SIGNIFICANT = 9  # A correlation three standard deviations above chance.
 
@@ -43,48 +45,53 @@ def tapped_candidates(
     known: list[Candidate] = []
     rejected: list[Candidate] = []
 
-    def new_sources(
-        seeds: Iterable[Candidate], selection: Complex, may_stay: bool
-    ) -> Iterator[Candidate]:
+    def new_sources(seeds: Iterable[Candidate], may_stay: bool = True) -> Iterator[Candidate]:
         for seed in seeds:
             if not _is_among(seed, known, reach):
-                found = equalised(program, embedded(seed, selection), may_stay)
+                found = equalised(program, seed, may_stay)
+                if may_be_chance(found):
+                    found = found._replace(is_constant_modulus=False, stands_out=False)
                 if not _is_among(found, known, reach):
-                    is_source = found.stands_out and not _may_be_chance(found)
-                    (known if is_source else rejected).append(found)
-                    if is_source:
+                    (known if found.stands_out else rejected).append(found)
+                    if found.stands_out:
                         yield found
             if not seed.stands_out:
                 return
 
-    few = min(_FEW_TAPS, taps)
-    for width in sorted({1, few, taps if thorough else few}):
+    def seeds(width: int, search: Search, without: Sequence[Candidate] = ()) -> Iterator[Candidate]:
         selection = middle_taps(len(samples), taps, width)
         allowed = _within(program.basis, selection)
         if allowed is None or allowed.size:
             factor = None if start is None else selection.T @ start
-            seeds = search(
-                selection.T @ samples, allowed, settings, factor if np.any(factor) else None
-            )
-            yield from new_sources(seeds, selection, True)
+            heard = _without(selection.T @ samples, without, reach)
+            for seed in search(heard, allowed, settings, factor if np.any(factor) else None):
+                # With taps, the search finds a run of bursts in any coloured noise.
+                if width == 1 or not (seed.stands_out and may_be_chance(seed)):
+                    yield embedded(seed, selection)
+
+    few = min(_FEW_TAPS, taps)
+    for width in sorted({1, few, min(_MORE_TAPS, taps), taps if thorough else few}):
+        yield from new_sources(seeds(width, search if width <= few else _steadiest))
         if any(source.is_constant_modulus for source in known):
             break
     # The echoes of the known sources may have filled every dimension, and hidden another.
-    selection = middle_taps(len(samples), taps, few)
-    allowed, count = _within(program.basis, selection), 0
-    while count < len(known) < len(samples) and (allowed is None or allowed.size):
-        count, rest = len(known), _without(selection.T @ samples, known, reach)
-        if (white := whiten(rest, allowed)).signals:
-            answer, optimum = extract(white, settings, floor_seen=True)
-            yield from new_sources(
-                [always_on(rest, white, optimum, answer, white)], selection, False
-            )
+    count = 0
+    while count < len(known) < len(samples):
+        count = len(known)
+        yield from new_sources(seeds(few, _steadiest, known), may_stay=False)
     if not known and not rejected:
         raise InputError("The constraints null all of the samples. Remove one of them.")
-    for candidate in sorted(rejected, key=lambda each: each.dispersion):
-        yield (
-            candidate._replace(is_constant_modulus=False, stands_out=False) if known else candidate
-        )
+    # Weights that were fitted to a few samples are the steadiest, and mean the least.
+    yield from sorted(rejected, key=lambda each: (may_be_chance(each), each.dispersion))
+
+
+def _steadiest(
+    samples: Complex, allowed: Complex | None, settings: Settings, start: Complex | None
+) -> Iterator[Candidate]:
+    """The best beam that is always on. Among so many weights, bursts are too slow to scan for."""
+    if (white := whiten(samples, allowed)).signals:
+        answer, optimum = extract(white, settings, start, floor_seen=True)
+        yield always_on(samples, white, optimum, answer, white)
 
 
 def _without_glitches(samples: Complex, taps: int) -> Complex:
@@ -125,11 +132,13 @@ def embedded(seed: Candidate, selection: Complex) -> Candidate:
     return seed._replace(convex=convex, answer=answer, weights=selection @ seed.weights)
 
 
-def _may_be_chance(found: Candidate) -> bool:
-    """So many weights can make a few steady bursts of noise, but leave noise between them."""
-    if found.gate is None or np.count_nonzero(found.gate) >= _SURE_LENGTH:
+def may_be_chance(found: Candidate) -> bool:
+    """Coloured noise and fading signals are steady now and then, but are as loud in between."""
+    if found.gate is None or np.count_nonzero(found.gate) >= _SURE_LENGTH * len(found.active):
         return False
-    return bool(np.mean(np.abs(found.output[~found.gate]) ** 2) > _QUIET)
+    between = np.abs(found.output[~found.gate]) ** 2
+    noise = min(found.noise_share, 2 * found.dispersion)
+    return bool(between.sum() > between.size * max(_QUIET, _LOUDER_THAN_NOISE * noise))
 
 
 def _is_among(candidate: Candidate, known: list[Candidate], reach: int) -> bool:
@@ -137,8 +146,10 @@ def _is_among(candidate: Candidate, known: list[Candidate], reach: int) -> bool:
     return any(correlation(output, other.gated(), reach) > SAME_SOURCE for other in known)
 
 
-def _without(samples: Complex, known: list[Candidate], reach: int) -> Complex:
+def _without(samples: Complex, known: Sequence[Candidate], reach: int) -> Complex:
     """What is left of the samples once every delay of the known sources is taken out."""
+    if not known:
+        return samples
     heard = np.vstack([copies(source.gated(), reach) for source in known])
     powers, axes = spectrum(heard, trusted=0)
     live = powers > ROUNDING * powers[0]

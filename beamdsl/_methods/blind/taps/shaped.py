@@ -7,7 +7,7 @@ import numpy as np
 
 from beamdsl._checks import Complex, Real
 from beamdsl._methods.blind.taps.fitting import MOST_ERROR, Fit, Fitter, Rebuilt, phases, signs
-from beamdsl._methods.blind.taps.lines import carrier_at, strongest_line, tracked
+from beamdsl._methods.blind.taps.lines import carrier_at, flattened, strongest_line, tracked
 from beamdsl._pulses import root_raised_cosine_at
 
 LEAST_RIPPLE = 0.015  # Taps smooth a shaped pulse to a dispersion of about 0.03, and no lower.
@@ -85,7 +85,9 @@ def _symbol_timing(output: Complex, profile: Real) -> tuple[float, float] | None
     padded = np.insert(np.fft.fft(output), output.size // 2, np.zeros(output.size))
     power, level = np.abs(np.fft.ifft(padded)) ** 2, profile.repeat(2) ** 2
     ripple = (power - level * power.sum() / level.sum()) * (level > 0)
-    line = strongest_line(ripple, _FEWEST_SYMBOLS / np.count_nonzero(level), _FASTEST_RATE / 2)
+    line = strongest_line(
+        flattened(ripple), _FEWEST_SYMBOLS / np.count_nonzero(level), _FASTEST_RATE / 2
+    )
     if not line.is_significant:
         return None
     rate = 2 * line.frequency
