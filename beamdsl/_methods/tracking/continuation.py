@@ -30,13 +30,28 @@ _RIVAL_SHARE = 0.05  # Of W's trace. What it spends on fitting noise is a hundre
 _RESOLVED_EIGENVALUE = 1e-11  # Of the largest. Below it, a covariance has too few correct digits.
 
 
+def _sensors(program: Program) -> int:
+    return len(program.samples) // (program.taps or 1)
+
+
+def _rival_beams(program: Program, white: Whitened, size: int, source: Candidate) -> Complex:
+    """The whitened coordinates that the convex step can do without."""
+    if size > _sensors(program):  # With taps, each delay of the source is a rival.
+        return np.eye(len(white.samples), dtype=complex)[:, _sensors(program) : size]
+    # W mixes all the sources of constant modulus, so the rest of its range is the rivals'.
+    own, lifted = white.inverse @ source.weights, white.inverse @ source.answer.factor
+    beams, sizes, _ = np.linalg.svd(lifted - np.outer(own, own.conj() @ lifted), False)
+    return beams[:, sizes**2 > _RIVAL_SHARE][:, : size - 1]
+
+
 class _Setting:
     """What changes slowly: the weights allowed, the sensors' noise, and which signals there are."""
 
     def __init__(
-        self, program: Program, white: Whitened, source: Candidate, settings: Settings
+        self, program: Program, white: Whitened, size: int, source: Candidate, settings: Settings
     ) -> None:
-        size, self._source, self._settings = source.convex.basis.shape[1], source, settings
+        """The `source` was fitted in the `size` strongest dimensions."""
+        self._source, self._settings = source, settings
         is_shaped = own_dispersion(source.dispersion, source.noise_share) > 0
         self._is_clean = source.dispersion < _CLEAN and not is_shaped  # Its verdict will stand.
         amplitudes = np.sqrt(white.powers)
@@ -45,10 +60,7 @@ class _Setting:
         self._axes = np.ascontiguousarray(white.basis * amplitudes)
         self._back = np.ascontiguousarray(white.inverse / amplitudes[:, None])
         self._left_out = white.powers[size] if size < amplitudes.size else math.inf
-        # W mixes all the sources of constant modulus, so the rest of its range is the rivals'.
-        own, lifted = white.inverse @ source.weights, white.inverse @ source.answer.factor
-        beams, sizes, _ = np.linalg.svd(lifted - np.outer(own, own.conj() @ lifted), False)
-        beams = beams[:, sizes**2 > _RIVAL_SHARE][:, : size - 1]
+        beams = _rival_beams(program, white, size, source)
         self._rivals = np.ascontiguousarray(white.inverse.conj().T @ beams)
 
     def whitened(self, samples: Complex) -> Whitened | None:
@@ -117,9 +129,8 @@ class Continuation:
         size = max(white.signals, 1 + int(np.argmax(shares >= _UNCHANGED * shares[-1])))
         optimum = widened(white, refined(white, start, size))
         size, factor = optimum.coordinates.size, last.start.factor
-        source = always_on(
-            samples, white, optimum, convex_step(white, size, self._settings, None), white
-        )
+        answer = convex_step(white, min(size, _sensors(program)), self._settings, None)
+        source = always_on(samples, white, optimum, answer, white)
         if (program.taps or 1) > 1:  # The envelope alone does not pin down a shaped pulse.
             rebuilt = rebuilt_in_place(program, source, lock.weights.conj().dot(samples))
             if rebuilt is not None:
@@ -130,7 +141,7 @@ class Continuation:
             or steadiness(white, squared_norms(white.samples), source)[0]
         ):
             return source, False
-        self._setting = _Setting(program, white, source, self._settings)
+        self._setting = _Setting(program, white, size, source, self._settings)
         self._blocks_left = _REVIEW_INTERVAL
         used = white._replace(
             samples=white.samples[:size].copy(),
