@@ -122,6 +122,8 @@ class Solution(Beam):
         ]
         if not math.isnan(self.objective_at_weights):
             lines.append(("at weights", f"{self.objective_at_weights:.6g}"))
+        if self.convex_samples is not None:
+            lines.append(("convex step", f"on {self.convex_samples:,} of the samples"))
         lines.append(("λ1/λ2", f"{self.eigenvalue_ratio:.3g}"))
         if not math.isnan(self.dispersion):
             scale = f"0 is a constant modulus; noise gives {GAUSSIAN_DISPERSION:.2f}"

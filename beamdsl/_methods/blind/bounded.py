@@ -26,6 +26,7 @@ _LEAST_NOISE = (
 # A gap is relative to the distance, so weights much shorter than those aimed at are ill resolved.
 _RESOLVED_SHARE = 0.02
 _MOST_RESCALINGS = 6  # Each gains a factor of a thousand or so.
+_SETTLED_TURN = 0.03  # Radians. Constraints that must turn the output by more let in noise.
 # The factors that are tried on the weights: 15° apart in phase, and in size 3 dB apart, from a
 # quarter of what the constraints suggest to four times that.
 _PHASES = np.exp(2j * np.pi * np.arange(24) / 24)
@@ -104,9 +105,15 @@ def within_constraints(
     for _ in range(_MOST_RESCALINGS):
         nearest, multipliers = _nearest(program, weights, root, noise_power, settings, start)
         share = np.linalg.norm(nearest) / np.linalg.norm(weights)
-        if program.anchored or not 0 < share < _RESOLVED_SHARE:
+        turn = np.angle(np.vdot(weights @ root.conj(), nearest @ root.conj()))
+        if program.anchored:
             break
-        weights = weights * (share / (3 * _RESOLVED_SHARE))
+        if 0 < share < _RESOLVED_SHARE:
+            weights = weights * (share / (3 * _RESOLVED_SHARE))
+        elif abs(turn) > _SETTLED_TURN and not program.ignores_phase():
+            weights = weights * np.exp(1j * turn)
+        else:
+            break
     return nearest, multipliers
 
 

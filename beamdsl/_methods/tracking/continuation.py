@@ -9,6 +9,7 @@ from beamdsl._errors import InputError
 from beamdsl._methods.blind.candidate import Candidate, always_on
 from beamdsl._methods.blind.envelope import LocalOptimum, own_dispersion
 from beamdsl._methods.blind.extraction import convex_step, modulus_program, refined, widened
+from beamdsl._methods.blind.glitches import chance_leverage, without_glitches
 from beamdsl._methods.blind.steadiness import steadiness
 from beamdsl._methods.blind.taps import rebuilt_in_place
 from beamdsl._methods.blind.whitening import Whitened, whiten
@@ -111,7 +112,7 @@ class Continuation:
         samples, setting = program.samples, self._setting
         if setting is None or self._blocks_left < 0 or setting.allowed is not program.basis:
             return self._reviewed(program, lock, last)
-        if (white := setting.whitened(samples)) is None:
+        if (white := setting.whitened(samples)) is None or _has_outliers(white):
             return self._reviewed(program, lock, last)
         start, least = _start(white, program, lock)
         optimum = refined(white, start, start.size)
@@ -136,9 +137,13 @@ class Continuation:
             if rebuilt is not None:
                 self._setting = None
                 return rebuilt, True
-        if not source.is_constant_modulus or not (
-            _is_unchanged(optimum, start[:size], least, last.dispersion, samples.shape[1])
-            or steadiness(white, squared_norms(white.samples), source)[0]
+        if (
+            not source.is_constant_modulus
+            or has_glitches(program, white)
+            or not (
+                _is_unchanged(optimum, start[:size], least, last.dispersion, samples.shape[1])
+                or steadiness(white, squared_norms(white.samples), source)[0]
+            )
         ):
             return source, False
         self._setting = _Setting(program, white, size, source, self._settings)
@@ -149,6 +154,17 @@ class Continuation:
             inverse=white.inverse[:size].copy(),
         )
         return self._setting.candidate(samples, used, optimum, factor), True
+
+
+def _has_outliers(white: Whitened) -> bool:
+    from beamdsl._methods.blind.loops import leverages
+
+    return bool(leverages(white.samples)[2] > chance_leverage(*white.samples.shape))
+
+
+def has_glitches(program: Program, white: Whitened) -> bool:
+    """Only the search knows how to leave them out."""
+    return without_glitches(program.samples, program.basis, white)[0] is not None
 
 
 def _start(white: Whitened, program: Program, lock: Lock) -> tuple[Complex, float]:

@@ -19,7 +19,7 @@ from beamdsl._methods.blind.search import candidates, search, sources_among
 from beamdsl._methods.blind.whitening import whiten
 from beamdsl._methods.tracking.background import Backgrounds
 from beamdsl._methods.tracking.block import Block, block_of
-from beamdsl._methods.tracking.continuation import Continuation
+from beamdsl._methods.tracking.continuation import Continuation, has_glitches
 from beamdsl._methods.tracking.fits import Fit, Option, blind_option, convex_option, rejecting
 from beamdsl._methods.tracking.lock import PROBABLY_THE_SAME, SURELY_THE_SAME, Kinship, Lock
 from beamdsl._model.model import Model
@@ -168,8 +168,9 @@ class Follower:
         program, settings = block.program, self._settings
         if not _is_even(block.output_powers(lock.weights)):
             white = whiten(program.samples, program.basis)
-            bursts = bursts_heard_by(white, lock.weights, self.taps)
-            yield from burst_candidates(program.samples, white, bursts, settings)
+            if not has_glitches(program, white):
+                bursts = bursts_heard_by(white, lock.weights, self.taps)
+                yield from burst_candidates(program.samples, white, bursts, settings)
         weights = lock.nulling_weights(block.stand_in(), program.basis)
         powers = block.output_powers(weights / lock.gain(weights))
         if powers.max() > _ABSENT or not _is_even(powers):

@@ -71,7 +71,8 @@ def track(
     Warns
     -----
     BeamWarning
-        If the source was not found in some blocks, or some are not proven optimal.
+        If the source was not found in some blocks, unless it plainly comes in bursts; or if some
+        blocks are not proven optimal.
 
     See Also
     --------

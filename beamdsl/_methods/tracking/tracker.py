@@ -21,6 +21,7 @@ from beamdsl._solvers.choice import Settings
 # Weights fitted to this many samples each lose about 0.1 dB.
 _SAMPLES_A_WEIGHT = 32
 _LEAST_BLOCK = 256
+_AWAY = ("held", "searching")
 _USUAL_SENSORS = 64  # A first piece with more rows than this, and than columns, may be transposed.
 
 
@@ -104,6 +105,7 @@ class Tracker:
         self._follower = Follower(model, self._array, settings)
         self.status = "searching"
         self._statuses: Counter[str] = Counter()
+        self._lapses = self._switches = 0  # Runs of blocks without the source; edges within blocks.
         self._bursts: deque[list[int]] = deque(maxlen=self._MOST_BURSTS)
         self._solved = 0  # The samples in the blocks so far.
         # The samples that the taps still need, and then `_waiting` samples of the next block.
@@ -250,6 +252,9 @@ class Tracker:
     def _advance(self, x: NDArray[Any], lead: int) -> Step:
         """Solve the next block, which follows the first `lead` columns of `x`."""
         step = self._follower.step(x, lead, self._solved)
+        is_away = step.status in _AWAY
+        self._lapses += is_away and (self.status not in _AWAY or not self._solved)
+        self._switches += sum(0 < edge < step.output.size for run in step.active for edge in run)
         self.status = step.status
         self._statuses[step.status] += 1
         self._note(step.active, step.output.size)
@@ -269,6 +274,10 @@ class RecordTracker(Tracker):
 
     _MOST_BURSTS = None
 
+    @property
+    def blocks_found(self) -> int:
+        return sum(count for status, count in self._statuses.items() if status not in _AWAY)
+
     def report(self) -> None:
         """Refuse if no block gave weights, and warn of blocks that gave none to rely on."""
         if self._follower.fit is None:
@@ -276,12 +285,13 @@ class RecordTracker(Tracker):
                 "The samples are all zeros, so there is no signal to follow."
             )
         blocks = self._statuses.total()
-        if lapses := self._statuses["held"] + self._statuses["searching"]:
+        # A source that is lost goes at a block's edge. One that sends bursts is seen to switch.
+        if self._lapses > self._switches:
             warn(
-                f"The source was not found in {lapses:,} of {blocks:,} blocks. Their status is "
+                f"The source was not found in {blocks - self.blocks_found:,} of {blocks:,} blocks. Their status is "
                 '"held" (the last good weights are used) or "searching" (there are none yet). '
                 "That is right for a source that comes in bursts. If it was there, use longer "
                 "blocks."
             )
-        if unproven := blocks - lapses - self._statuses["optimal"]:
+        if unproven := self.blocks_found - self._statuses["optimal"]:
             warn(f"{unproven:,} of {blocks:,} blocks are not proven optimal; see their status.")
