@@ -33,6 +33,8 @@ _EXAMPLES = """examples:
 # KrakenSDR's 2.4 million samples a second it is the block for an unknown rate.
 _BLOCK_SECONDS = 1 / 64
 _BLOCK_WITHOUT_RATE = 32_768
+_SHORTEST_PIECE = 1024  # Samples. Reading fewer at a time costs more than solving them.
+_STOPPING_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP")
 _SECONDS_BETWEEN_UPDATES = {True: 0.25, False: 10.0}  # By whether they go to a terminal or a log.
 
 
@@ -65,14 +67,19 @@ def run(arguments: argparse.Namespace) -> int:
             "beamdsl track capture.iqf -o signal.sigmf-meta"
         )
     output = output_for(arguments.output)
+    # A pipe is read in whole pieces, so those of a slow stream must be short.
+    piece = min(_BLOCK_WITHOUT_RATE, math.ceil((arguments.sample_rate or 1e9) * _BLOCK_SECONDS))
+    options = {"block": max(piece, _SHORTEST_PIECE), **flags.reading_options(arguments)}
     # What a model's file or a solver prints must not get into the samples.
     with (
         redirect_stdout(sys.stderr),
-        open_blocks(arguments.recordings, **flags.reading_options(arguments)) as recording,
+        open_blocks(arguments.recordings, **options) as recording,
     ):
         output.refuse_overwriting([*recording.files, arguments.model, arguments.array])
         band = _band_filter(arguments, recording.sample_rate)
         tracker = _tracker(arguments, recording, band)
+        if output.has_annotations:
+            tracker.keep_every_burst()
         output.facts = _description(arguments, recording, band, tracker)
         progress = _Progress(recording.length, recording.sample_rate, arguments.quiet)
         with _stopping_on_signals() as stop:
@@ -136,7 +143,7 @@ def _description(
         facts["sample_rate"] = band.sample_rate
         is_known = recording.frequency and recording.sample_rate
         facts["frequency"] = recording.frequency + band.offset if is_known else None
-        facts["start"] //= band.decimation
+        facts |= {"band_width": band.width, "decimation": band.decimation}
     return facts
 
 
@@ -157,7 +164,7 @@ class _Stop:
 def _stopping_on_signals() -> Iterator[_Stop]:
     stop = _Stop()
     is_main = threading.current_thread() is threading.main_thread()
-    numbers = [signal.SIGINT, signal.SIGTERM] if is_main else []
+    numbers = [each for each in signal.Signals if is_main and each.name in _STOPPING_SIGNALS]
     before = [signal.signal(number, stop) for number in numbers]
     try:
         yield stop
@@ -250,9 +257,7 @@ def _follow(tracker: RecordTracker, pieces: Iterable[NDArray[Any]], output: Outp
 
 
 def _findings(tracker: RecordTracker, output: Output) -> str:
-    blocks = tracker._statuses.total()
-    found = blocks - tracker._statuses["held"] - tracker._statuses["searching"]
-    bursts = len(tracker.active)
+    (found, blocks), bursts = tracker.block_counts, tracker._burst_count
     return (
         f"source      found in {found:,} of {blocks:,} blocks of {tracker._block:,} samples"
         + (f", in {bursts:,} bursts" if bursts > 1 else "")

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from beamdsl._cli.solve_files import refuse_overwriting
 from beamdsl._errors import InputError
+from beamdsl._results.signal_file import sigmf_metadata
 from beamdsl._runtime.files import cannot_write, check_writable, real_path, replacing
 
 _SAMPLE = np.dtype("<c8")
@@ -21,6 +22,7 @@ class Output:
     """Raw cf32 on standard output."""
 
     name = "standard output"
+    has_annotations = False
 
     def __init__(self) -> None:
         self.samples = 0
@@ -46,6 +48,8 @@ class Output:
 
 class _SigMFPair(Output):
     """The metadata is written first, so even a process that is killed leaves a recording."""
+
+    has_annotations = True
 
     def __init__(self, path: Path) -> None:
         super().__init__()
@@ -91,7 +95,7 @@ class _SigMFPair(Output):
             temporary.write_bytes(self._metadata(active))
 
     def _metadata(self, active: NDArray[np.int64]) -> bytes:
-        return (_described(self.facts, active, self.samples).dumps() + "\n").encode()
+        return (sigmf_metadata(self.facts, [active.tolist()]).dumps() + "\n").encode()
 
 
 class _SigMFArchive(_SigMFPair):
@@ -117,25 +121,6 @@ class _SigMFArchive(_SigMFPair):
         file.truncate(file.seek(file.write(self._header(_DATA, size)) + size))
         file.write(bytes(-size % tarfile.BLOCKSIZE) + self._header(_META, len(metadata)) + metadata)
         file.write(bytes(-len(metadata) % tarfile.BLOCKSIZE + 2 * tarfile.BLOCKSIZE))
-
-
-def _described(facts: dict[str, Any], active: NDArray[np.int64], samples: int) -> Any:
-    from sigmf import SigMFFile
-
-    from beamdsl import __version__
-
-    fields = {
-        "core:datatype": "cf32_le",
-        "core:sample_rate": facts["sample_rate"],
-        "core:description": f"The output of {facts['model']} on {facts['source']}",
-        "core:recorder": f"beamdsl {__version__}",
-    }
-    capture = {"core:frequency": facts["frequency"], "core:global_index": facts["start"]}
-    recording = SigMFFile(global_info={key: value for key, value in fields.items() if value})
-    recording.add_capture(0, {key: value for key, value in capture.items() if value})
-    for start, stop in active.tolist():
-        recording.add_annotation(start, stop - start, {"core:label": "burst"})
-    return recording
 
 
 def output_for(path: Path | None) -> Output:

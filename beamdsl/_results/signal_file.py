@@ -41,12 +41,17 @@ def sigmf_metadata(facts: Mapping[str, Any], bursts: Sequence[Iterable[Sequence[
     if frequency and width and facts["sample_rate"]:
         edges["core:freq_lower_edge"] = frequency - width / 2
         edges["core:freq_upper_edge"] = frequency + width / 2
+    annotations = []
     for source, own in enumerate(bursts):
         label: dict[str, Any] = {"core:label": "burst"}
         if len(bursts) > 1:
             label = {"core:label": f"burst of source {source}", "beamdsl:source": source}
         for start, stop in own:
-            recording.add_annotation(start, stop - start, label | edges)
+            place = {"core:sample_start": start, "core:sample_count": stop - start}
+            annotations.append(label | edges | place)
+    # `add_annotation` sorts them all each time, which takes minutes for a long recording.
+    annotations.sort(key=lambda annotation: annotation["core:sample_start"])
+    recording.get_annotations().extend(annotations)
     return recording
 
 

@@ -90,6 +90,7 @@ def track(
     import xarray
 
     tracker = RecordTracker(model, array, block)
+    tracker.keep_every_burst()
     x = _sliceable(x)
     sensors, samples = x.shape
     block, past = tracker._block_for(sensors), tracker._follower.past

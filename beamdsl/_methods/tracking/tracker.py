@@ -21,6 +21,7 @@ from beamdsl._solvers.choice import Settings
 # Weights fitted to this many samples each lose about 0.1 dB.
 _SAMPLES_A_WEIGHT = 32
 _LEAST_BLOCK = 256
+_MOST_BURSTS = 10_000  # That are remembered, so that an endless stream fills no memory.
 _AWAY = ("held", "searching")
 _USUAL_SENSORS = 64  # A first piece with more rows than this, and than columns, may be transposed.
 
@@ -80,8 +81,6 @@ class Tracker:
     True
     """
 
-    _MOST_BURSTS: int | None = 10_000
-
     def __init__(
         self,
         model: Model | ConfiguredModel,
@@ -106,7 +105,8 @@ class Tracker:
         self.status = "searching"
         self._statuses: Counter[str] = Counter()
         self._lapses = self._switches = 0  # Runs of blocks without the source; edges within blocks.
-        self._bursts: deque[list[int]] = deque(maxlen=self._MOST_BURSTS)
+        self._bursts: deque[list[int]] = deque(maxlen=_MOST_BURSTS)
+        self._burst_count = 0
         self._solved = 0  # The samples in the blocks so far.
         # The samples that the taps still need, and then `_waiting` samples of the next block.
         self._buffer: NDArray[Any] = np.empty((0, 0), np.complex64)
@@ -266,17 +266,21 @@ class Tracker:
                 self._bursts[-1][1] = self._solved + stop
             else:
                 self._bursts.append([self._solved + start, self._solved + stop])
+                self._burst_count += 1
         self._solved += count
 
 
 class RecordTracker(Tracker):
-    """A tracker for samples that end, which keeps every burst and gives an account of them all."""
+    """A tracker for samples that end, which gives an account of them all."""
 
-    _MOST_BURSTS = None
+    def keep_every_burst(self) -> None:
+        self._bursts = deque(self._bursts)
 
     @property
-    def blocks_found(self) -> int:
-        return sum(count for status, count in self._statuses.items() if status not in _AWAY)
+    def block_counts(self) -> tuple[int, int]:
+        """In how many blocks the source was found, and how many there were."""
+        blocks = self._statuses.total()
+        return blocks - sum(self._statuses[status] for status in _AWAY), blocks
 
     def report(self) -> None:
         """Refuse if no block gave weights, and warn of blocks that gave none to rely on."""
@@ -284,14 +288,13 @@ class RecordTracker(Tracker):
             raise self._follower.refusal or InputError(
                 "The samples are all zeros, so there is no signal to follow."
             )
-        blocks = self._statuses.total()
+        found, blocks = self.block_counts
         # A source that is lost goes at a block's edge. One that sends bursts is seen to switch.
         if self._lapses > self._switches:
             warn(
-                f"The source was not found in {blocks - self.blocks_found:,} of {blocks:,} blocks. Their status is "
-                '"held" (the last good weights are used) or "searching" (there are none yet). '
-                "That is right for a source that comes in bursts. If it was there, use longer "
-                "blocks."
+                f"The source was not found in {blocks - found:,} of {blocks:,} blocks. Their "
+                'status is "held" (the last good weights are used) or "searching" (there are none '
+                "yet). That is right if it was off. If it was there, use longer blocks."
             )
-        if unproven := self.blocks_found - self._statuses["optimal"]:
+        if unproven := found - self._statuses["optimal"]:
             warn(f"{unproven:,} of {blocks:,} blocks are not proven optimal; see their status.")
