@@ -100,3 +100,92 @@ def test_a_record_may_begin_before_the_source_does():
     assert list(tracked.status) == ["searching", "optimal", "optimal"]
     with pytest.raises(bd.InputError, match="W = 0"):
         bd.track(bd.trace_norm(), 1e-3 * x, block=400)
+
+
+PACKETS = [(1.3, 1.9), (3.6, 5.4), (8.1, 8.5)]  # In blocks.
+REPLIES = [(2.2, 3.4), (5.6, 7.8)]
+SHORT_AND_LONG = pytest.mark.parametrize("block", [400, 10_000])
+
+
+def in_samples(bursts, block):
+    return [(round(start * block), round(stop * block)) for start, stop in bursts]
+
+
+@SHORT_AND_LONG
+@pytest.mark.parametrize("model", [bd.blind(), bd.blind().with_taps(3)], ids=repr)
+def test_it_finds_one_talkers_bursts_in_one_phase_without_a_warning(model, block):
+    own, other = in_samples(PACKETS, block), in_samples(REPLIES, block)
+    others = [bd.QPSK(-15, 2, bursts=other), bd.Gaussian(-50, 100)]
+    scene = bd.Scene(bd.ULA(5), bd.QPSK(20, bursts=own), others, noise_power=0.05)
+    x, sent = scene.simulate(10 * block, seed=0), scene.signals(10 * block, seed=0)[0]
+    tracked = bd.track(model, x, block=block)
+    delayed = [np.roll(tracked.output.values, -lag) for lag in range(model.taps or 1)]
+    y = max(delayed, key=lambda y: abs(np.vdot(y, sent)))
+    assert np.abs(tracked.active.values - own).max() <= 3
+    gain = np.array([np.mean(y[a:b] * sent[a:b].conj()) for a, b in own])
+    assert np.abs(gain / gain[0] - 1).max() < 0.05 and abs(gain[0]) > 0.95
+    assert all(np.mean(np.abs(y[a:b]) ** 2) < 0.05 for a, b in other)
+
+
+@SHORT_AND_LONG
+@pytest.mark.parametrize("model", [bd.blind(), bd.trace_norm()], ids=["blind", "paper"])
+def test_a_source_in_the_look_direction_takes_over_from_one_that_came_first(model, block):
+    late = bd.QPSK(20, bursts=[(3 * block, 6 * block)])
+    scene = bd.Scene(bd.ULA(5), late, [bd.FM(0, 2), bd.Gaussian(-50, 100)], noise_power=0.05)
+    x, sent = scene.simulate(6 * block, seed=0), scene.signals(6 * block, seed=0)[0]
+    tracked = bd.track(model.subject_to(bd.LookDirection(20)), x, scene.array, block)
+    assert np.abs(tracked.output.values - sent)[3 * block :].mean() < 0.2
+
+
+@SHORT_AND_LONG
+def test_it_follows_a_source_that_moves_across_several_beamwidths(block):
+    azimuths = np.linspace(10, 50, 30 * block)
+    scene = bd.Scene(ARRAY, bd.QPSK(-20, 0.5), [bd.Gaussian(-50, 100)], noise_power=0.05)
+    sent = bd.Scene(ARRAY, bd.FM(0)).signals(azimuths.size, seed=1)[0]
+    x = scene.simulate(azimuths.size, seed=0) + ARRAY.steering(azimuths) * sent
+    y = bd.track(bd.blind(), x, block=block).output.values
+    gain = (y * sent.conj()).reshape(-1, block // 10).mean(axis=1)
+    assert np.abs(gain).min() > 0.95
+    assert np.degrees(np.abs(np.angle(gain[1:] / gain[:-1]))).max() < 15
+
+
+def test_a_glitch_does_not_spoil_its_block():
+    scene = bd.Scene(bd.ULA(5), bd.QPSK(20), [bd.Gaussian(-50, 100)], noise_power=0.05)
+    x = scene.simulate(N, seed=0)
+    x[:, 650::700] += 300 * np.random.default_rng(0).normal(size=(5, 22)).view(complex)
+    weights = bd.track(bd.blind(), x, block=BLOCK).weights.values
+    assert scene.optimal_sinr_db - min(map(scene.sinr_db, weights)) < 0.3
+
+
+@SHORT_AND_LONG
+def test_conditions_in_w_hold_in_every_block_and_fix_the_phase(block):
+    response = bd.Weights().response(20)
+    model = bd.blind().subject_to(response.real == 0, response.imag >= 0.1)
+    scene = bd.Scene(bd.ULA(5), bd.QPSK(20), [bd.Gaussian(-50, 100)], noise_power=0.05)
+    weights = bd.track(model, scene.simulate(4 * block, seed=0), scene.array, block).weights.values
+    responses = weights.conj() @ scene.array.steering(20)
+    assert np.allclose(responses / np.abs(responses), 1j, atol=1e-5)
+    assert scene.optimal_sinr_db - min(map(scene.sinr_db, weights)) < 0.3
+
+
+@pytest.mark.parametrize("model", [bd.blind(), bd.trace_norm()], ids=["blind", "paper"])
+def test_a_mask_holds_in_every_block_and_its_multipliers_save_iterations(model, monkeypatch):
+    from beamdsl._solvers.native import bounded
+
+    iterations, solve = [], bounded.solve_bounded
+
+    def counted(*arguments):
+        answer = solve(*arguments)
+        iterations.append(answer.iterations)
+        return answer
+
+    monkeypatch.setattr(bounded, "solve_bounded", counted)
+    model = model.subject_to(bd.LookDirection(20), bd.Sidelobes((-5, 45), -20))
+    x = bd.Scene(ARRAY, bd.QPSK(20), [bd.Gaussian(-50, 10)]).simulate(10 * BLOCK, seed=0)
+    for part in np.split(x, 10, axis=1):
+        model.solve(part, ARRAY)
+    cold, iterations[:] = sum(iterations), []
+    weights = bd.track(model, x, ARRAY, BLOCK).weights.values
+    sidelobes = ARRAY.steering(np.r_[-90:-5:0.1, 45:90:0.1])
+    assert 20 * np.log10(np.abs(weights.conj() @ sidelobes).max()) < -19.9
+    assert 0 < sum(iterations) < 0.8 * cold

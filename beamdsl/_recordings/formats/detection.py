@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -172,15 +172,16 @@ def open_stream(paths: Sequence[Path], kind: str, request: Request) -> Stream:
     return paired(replace(stream, read=read), request.iq or "none", str(path))
 
 
-def open_pipe(pipe: IO[bytes], name: str, request: Request) -> tuple[Iterator[Stream], str]:
+def open_pipe(pipe: io.BufferedIOBase, name: str, request: Request) -> tuple[Iterator[Stream], str]:
     """Consecutive pieces of the raw I/Q or KrakenSDR frames in a pipe, and their format."""
     head = io.BytesIO(pipe.read(_GNU_RADIO_HEADER_BYTES))
 
     def read(size: int) -> bytes:
-        data = head.read(size)
-        while len(data) < size and (more := pipe.read(size - len(data))):
-            data += more
-        return data
+        parts = [head.read(size)]
+        # `read` would wait for them all, and miss a Ctrl-C that comes between two of its calls.
+        while (size := size - len(parts[-1])) and (more := pipe.read1(size)):
+            parts.append(more)
+        return b"".join(parts)
 
     if not head.getvalue():
         raise InputError(f"No samples came from {name}. Check the program that writes to it.")

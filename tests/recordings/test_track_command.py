@@ -1,0 +1,192 @@
+"""beamdsl track, from files and pipes. Its files are read back by the sigmf package."""
+
+import io
+import signal
+import subprocess
+import sys
+import time
+import tracemalloc
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import sigmf
+
+import beamdsl as bd
+from beamdsl._cli.main import main
+
+ARRAY, N = bd.ULA(5), 12_000
+SCENE = bd.Scene(ARRAY, bd.QPSK(20), [bd.Gaussian(-40, 30)], noise_power=0.02)
+X, SENT = SCENE.simulate(N, seed=0).astype(np.complex64), SCENE.signals(N, seed=0)[0]
+RAW = ("--format", "cf32", "--interleaved", 5, "--block", 2000)
+COMMAND = [sys.executable, "-m", "beamdsl", "track", "-", *map(str, RAW)]
+
+
+@pytest.fixture
+def track(capsysbinary, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("x.npy", X)
+
+    def track(*words, piped=b""):
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BufferedReader(io.BytesIO(piped))))
+        code = main(["track", *map(str, words)])
+        out, err = capsysbinary.readouterr()
+        return SimpleNamespace(code=code, y=np.frombuffer(out, "<c8"), err=err.decode())
+
+    return track
+
+
+def read(path):
+    recording = sigmf.fromfile(str(path))
+    recording.validate()
+    return recording
+
+
+def frames(writers, length=5000):
+    return b"".join(writers.kraken_frame(X[:, n : n + length]) for n in range(0, N, length))
+
+
+def test_a_file_a_raw_pipe_and_frames_all_give_what_track_gives(track, writers, correlation):
+    expected = bd.track(bd.blind(), X, block=2000).output.values
+    assert correlation(expected, SENT) > 0.995
+    for run in (
+        track("x.npy", "--block", 2000),
+        track("-", *RAW, piped=X.T.tobytes()),
+        track("-", "--block", 2000, piped=frames(writers)),
+    ):
+        assert run.code == 0 and "warning" not in run.err
+        assert np.allclose(run.y, expected, atol=1e-4)
+        assert "found in 6 of 6 blocks" in run.err
+    assert "× real time" in run.err  # Only the frames give a sample rate.
+    assert track("x.npy", "-q").err == ""
+
+
+def test_bytes_from_a_dongle(track, writers, correlation):
+    counts = np.round(writers.interleave(X, float) * 6 + 127.5).astype(np.uint8)
+    run = track("-", "--format", "cu8", "--interleaved", 5, piped=counts.tobytes())
+    assert run.code == 0 and correlation(run.y, SENT) > 0.99
+
+
+@pytest.mark.parametrize("name", ["y.sigmf-meta", "y.sigmf"])
+def test_sigmf_holds_the_tuning_and_the_bursts(track, writers, name):
+    bursts = [(1000, 4500), (9000, 9700)]
+    x = bd.Scene(ARRAY, bd.FM(20, bursts=bursts), SCENE.interferers, 0.02).simulate(N, seed=0)
+    run = track("-", "--block", 2000, "-o", name, piped=writers.kraken_frame(x))
+    assert (run.code, run.y.size) == (0, 0) and "warning" not in run.err
+    recording = read(name)
+    assert recording.get_global_field("core:sample_rate") == 1.2e6
+    assert recording.get_captures()[0]["core:frequency"] == 433e6
+    found = [(a["core:sample_start"], a["core:sample_count"]) for a in recording.get_annotations()]
+    assert found == [(start, stop - start) for start, stop in bursts]
+    assert np.abs(recording.read_samples()[1000:4500]).std() < 0.1
+    assert bd.load_recording(name).shape == (1, N)
+
+
+def test_the_flags_for_the_model_and_taps(track, correlation):
+    scene = bd.Scene(ARRAY, bd.QPSK(20), [bd.QPSK(-25, 4)], noise_power=0.02)
+    np.save("two.npy", scene.simulate(4000, seed=0))
+    weak, strong = scene.signals(4000, seed=0)
+    assert correlation(track("two.npy").y, strong) > 0.99
+    assert np.abs(track("two.npy", "--ula", "--look", 20).y - weak).mean() < 0.1
+    with open("model.py", "w") as file:
+        file.write("import beamdsl as bd\nprint('chatter')\nmodel = bd.trace_norm()")
+    run = track("two.npy", "--model", "model.py", "--ula", "--null", -25)
+    assert correlation(run.y, weak) > 0.99 and "chatter" in run.err
+    echoes = [bd.Echo(50, 0.5, delay=1)]
+    np.save("echo.npy", bd.Scene(bd.ULA(2), bd.QPSK(20, echoes=echoes), [], 1e-3).simulate(4000, 0))
+    assert np.abs(track("echo.npy", "--channels", 0, "--taps", 11).y[20:]).std() < 0.1
+
+
+def test_a_band_is_cut_out_as_select_band_does(track, writers):
+    source = bd.GMSK(20, samples_per_symbol=40, offset=0.2)
+    x = bd.Scene(ARRAY, source, SCENE.interferers, 0.02).simulate(60_000, seed=0)
+    with open("wide.iqf", "wb") as file:
+        file.write(writers.kraken_frame(x))
+    run = track("wide.iqf", "--band", "240k", "60k", "--block", 1250, "-o", "y.sigmf-meta")
+    band, recording = bd.select_band(bd.load_recording("wide.iqf"), 240e3, 60e3), read("y")
+    expected = bd.track(bd.blind(), band, block=1250).output.values
+    assert run.code == 0 and np.allclose(recording.read_samples(), expected, atol=1e-3)
+    assert recording.get_global_field("core:sample_rate") == band.attrs["sample_rate"]
+    assert recording.get_captures()[0]["core:frequency"] == 433.24e6
+
+
+@pytest.mark.parametrize("name", ["y.sigmf-meta", "y.sigmf"])
+@pytest.mark.parametrize("fault", ["frame", "sample", "garbage", "nan"])
+def test_input_that_ends_badly_leaves_a_valid_file(track, writers, correlation, fault, name):
+    x = np.tile(X, 4)
+    x[2, 40_000] = np.nan
+    piped, words, code, message, length = {
+        "frame": (frames(writers)[:-999], ("--block", 2000), 0, "10,000 samples before", 10_000),
+        "sample": (X.T.tobytes()[:-3], RAW, 0, "ends inside a sample", N - 1),
+        "garbage": (frames(writers) + bytes(4000), ("--block", 2000), 0, "12,000 samples", N),
+        "nan": (x.T.tobytes(), RAW, 1, "sensor 2, sample 40000", 32_000),
+    }[fault]
+    run = track("-", *words, "-o", name, piped=piped)
+    assert run.code == code and message in run.err
+    y = read(name).read_samples()
+    assert y.size == length and correlation(y, np.tile(SENT, 4)[:length]) > 0.99
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ((), "Name a recording"),
+        (("x.npy", "-o", "y.wav"), "end it in .sigmf-meta"),
+        (("x.npy", "--look", 20), "--ula"),
+        (("x.npy", "--channels", 0), "Only one channel"),
+        (("x.npy", "--block", 1), "block"),
+        (("x.npy", "-o", "nowhere/y.sigmf"), "nowhere"),
+        (("x.sigmf-meta", "-o", "x.sigmf-data"), "overwrite"),
+        (("-", *RAW), "standard input"),
+    ],
+)
+def test_mistakes_are_named_and_write_nothing(track, writers, tmp_path, words, message):
+    writers.sigmf_file(tmp_path / "x.sigmf-meta", X[:, :50])
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    run = track(*words)
+    assert (run.code, run.y.size) == (1, 0) and message in run.err
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.slow
+def test_memory_does_not_grow_with_the_recording(track):
+    peaks = []
+    for copies in 20, 20, 200:
+        np.tile(X, copies).T.tofile("long.cf32")
+        tracemalloc.start()
+        assert track("long.cf32", "--interleaved", 5, "-o", "y.sigmf-meta").code == 0
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 1.2 * peaks[1]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no such signals")
+@pytest.mark.parametrize(("name", "code"), [("SIGINT", 130), ("SIGTERM", 143), ("SIGKILL", -9)])
+def test_a_signal_leaves_a_valid_file(tmp_path, correlation, name, code):
+    data = tmp_path / "y.sigmf-data"
+    pipes = {"stdin": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([*COMMAND, "-o", data], **pipes) as process:
+        process.stdin.write(np.tile(X, 3).T.tobytes())
+        process.stdin.flush()
+        while process.poll() is None and not (data.exists() and data.stat().st_size >= 8 * 32_000):
+            time.sleep(0.05)
+        process.send_signal(getattr(signal, name))
+        assert process.wait(30) == code and b"Traceback" not in process.stderr.read()
+    y = read(data).read_samples()
+    assert y.size == (32_000 if name == "SIGKILL" else 32_768)
+    assert correlation(y[:N], SENT) > 0.99
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="its pipes break with another error")
+def test_a_reader_that_leaves_ends_the_run_quietly(tmp_path):
+    np.tile(X, 20).T.tofile(tmp_path / "x.cf32")
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with (
+        (tmp_path / "x.cf32").open("rb") as file,
+        subprocess.Popen([*COMMAND, "-q"], stdin=file, **pipes) as process,
+    ):
+        assert len(process.stdout.read(800)) == 800
+        process.stdout.close()
+        assert (process.wait(30), process.stderr.read()) == (141, b"")
