@@ -1,6 +1,7 @@
 """beamdsl show: print the summary of a result file."""
 
 import argparse
+import re
 import sys
 from collections import Counter
 from pathlib import Path
@@ -15,6 +16,7 @@ from beamdsl._results.summary_text import as_csv
 from beamdsl._results.text import label_text
 
 _MOST_MESSAGES = 3
+_FIGURE = re.compile(r"-?\d+(\.\d+)?(e[-+]\d+)?")
 
 
 def add_results_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,13 +52,22 @@ def print_summary(results: xr.Dataset, variable: str | None = None, average: str
         print(f"\nStatus: {', '.join(listed)}")
     messages, failed = results["message"].values, results["status"].values == FAILED
     for what, chosen in (("failed", failed), ("warned", ~failed & (messages != ""))):
-        counts = Counter(messages[chosen])
-        if counts:
-            print(f"\n{counts.total():,} {what}:")
-        for message, count in counts.most_common(_MOST_MESSAGES):
-            print(f"  {count:,} × {label_text(message)}")
-        if rest := sum(count for _, count in counts.most_common()[_MOST_MESSAGES:]):
-            print(f"  and {rest:,} more, in the variable `message`")
+        if chosen.any():
+            print(f"\n{chosen.sum():,} {what}:")
+            _print_commonest(Counter(messages[chosen]))
+
+
+def _print_commonest(messages: Counter[str]) -> None:
+    """Messages that differ only in their measured figures are counted together."""
+    kinds: dict[str, Counter[str]] = {}
+    for message, count in messages.items():
+        kinds.setdefault(_FIGURE.sub("#", message), Counter())[message] = count
+    ranked = sorted(kinds.values(), key=Counter.total, reverse=True)
+    for kind in ranked[:_MOST_MESSAGES]:
+        sign = "×" if len(kind) == 1 else "such as"
+        print(f"  {kind.total():,} {sign} {label_text(next(iter(kind)))}")
+    if rest := sum(kind.total() for kind in ranked[_MOST_MESSAGES:]):
+        print(f"  and {rest:,} more, in the variable `message`")
 
 
 def run(arguments: argparse.Namespace) -> int:

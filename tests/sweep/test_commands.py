@@ -3,6 +3,7 @@ import io
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -49,6 +50,17 @@ def test_failures_are_reported_shown_and_exported(beamdsl):
         ("8", "1", "power"),
         ("16", "1", "power"),
     ]
+
+
+def test_messages_that_differ_only_in_figures_are_counted_together(beamdsl, run):
+    def doubtful(x, trial):
+        warnings.warn(f"It is {x[0, 0].real}." if trial else "Odd.", stacklevel=1)
+        return x[:, 0]
+
+    run("out.nc", methods={"a": doubtful}, over={}, trials=6)
+    *_, heading, first, second = beamdsl("show", "out.nc")[1].splitlines()
+    assert (heading, second) == ("6 warned:", "  1 × UserWarning: Odd.")
+    assert first.startswith("  5 such as UserWarning: It is ")
 
 
 def test_only_our_own_pictures_are_replaced_unasked(beamdsl):

@@ -49,7 +49,7 @@ def test_it_grows_and_a_changed_capture_is_noticed(run_on, path, assert_same_num
     assert_same_numbers(run_on(path, labelled), run_on())
     changed = X.copy()
     changed[2, -1] += 1e-3
-    with pytest.raises(bd.InputError, match="its scene is different"):
+    with pytest.raises(bd.InputError, match="its recording is different"):
         run_on(path, changed)
 
 

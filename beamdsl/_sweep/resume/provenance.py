@@ -78,7 +78,7 @@ class Provenance:
         if record["python"] != PYTHON:
             python = f" (it ran on Python {record['python']}, whose functions differ from these)"
         if not self._scene.matches(record["scene"]):
-            return f"its scene is different{python}"
+            return f"its {'scene' if self._plan.has_sinr else 'recording'} is different{python}"
         for name, metric in self._metrics.items():
             if name in record["metrics"] and not metric.matches(record["metrics"][name]):
                 return f"its metric {name!r} is different{python}"
