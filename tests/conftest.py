@@ -67,3 +67,10 @@ def solver(request):
 
 def pytest_addoption(parser):
     parser.addoption("--stress-programs", type=int, default=200, help="size of the stress run")
+
+
+def pytest_configure(config):
+    # By default, workers take neighbouring tests, and so each compiles the same kernels at the same
+    # time. Started far apart, one finds most of them in the other's cache.
+    if getattr(config.option, "dist", None) == "load":
+        config.option.dist = "worksteal"

@@ -19,6 +19,7 @@ def command(project, monkeypatch):
     return call
 
 
+@pytest.mark.slow
 def test_one_command_runs_every_experiment_and_draws_nine_panels(
     command, project, tmp_path, capsys
 ):

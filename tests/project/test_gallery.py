@@ -14,6 +14,7 @@ SWEEPS = sorted({*PROJECT.glob("sweeps/*.py")} - {*PROJECT.glob("sweeps/paper_*.
 
 
 @pytest.mark.parametrize("path", SWEEPS, ids=lambda path: path.name)
+@pytest.mark.slow
 def test_sweep(path):
     sweep = runpy.run_path(str(path))["sweep"]
     results = dataclasses.replace(sweep, trials=2).run(progress=False)

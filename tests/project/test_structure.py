@@ -3,6 +3,8 @@ import shutil
 import subprocess
 import sys
 
+import pytest
+
 import beamdsl as bd
 from beamdsl._cli.main import main
 
@@ -21,6 +23,7 @@ def test_the_public_surface_is_only_what_is_declared():
     assert public <= set(bd.__all__)
 
 
+@pytest.mark.slow
 def test_a_solve_works_with_nowhere_to_keep_compiled_code(project, tmp_path):
     """A file where each cache folder would go stops even root from writing."""
     package = tmp_path / "beamdsl"

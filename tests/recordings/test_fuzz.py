@@ -111,6 +111,7 @@ for place, patch in [(0, b"?"), (16, b"\\x94"), (24, b"\\xd2"), (16, bytes(16))]
 
 
 @pytest.mark.parametrize("name", ["x.nc", "x.h5", "results.nc"])
+@pytest.mark.slow
 def test_a_damaged_hdf5_heap_neither_hangs_nor_crashes(tmp_path, x, name):
     path, reader = tmp_path / name, "load_recording"
     if name == "x.h5":

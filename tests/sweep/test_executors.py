@@ -166,7 +166,8 @@ def sizes_sent(owner, monkeypatch):
     return sizes
 
 
-@pytest.mark.parametrize("where", [pytest.param("workers", marks=pytest.mark.slow), "scheduler"])
+@pytest.mark.parametrize("where", ["workers", "scheduler"])
+@pytest.mark.slow
 def test_a_recording_is_not_sent_with_each_batch(
     run, path, cluster_of, monkeypatch, assert_same_numbers, where
 ):

@@ -46,6 +46,7 @@ def test_a_full_disk_keeps_the_work(run, path, assert_same_numbers, monkeypatch,
 
 
 @pytest.mark.parametrize("place", PLACES)
+@pytest.mark.slow
 def test_a_disk_that_is_full_at_the_start_spares_the_old_results(run, path, monkeypatch, place):
     before = run(path)
     monkeypatch.setattr(PLACES[place], no_space)

@@ -35,10 +35,11 @@ SCRIPT = """
     ("how", "workers", "code", "last_words"),
     [
         ("SIGKILL", "1", -signal.SIGKILL, ""),
-        pytest.param("SIGINT", "2", -signal.SIGINT, "KeyboardInterrupt", marks=pytest.mark.slow),
-        pytest.param("full", "1", 1, "run the same command again.", marks=pytest.mark.slow),
+        ("SIGINT", "2", -signal.SIGINT, "KeyboardInterrupt"),
+        ("full", "1", 1, "run the same command again."),
     ],
 )
+@pytest.mark.slow
 def test_a_stopped_run_keeps_its_work_and_finishes_as_if_unbroken(
     python, path, run, assert_same_numbers, how, workers, code, last_words
 ):
