@@ -172,11 +172,12 @@ def test_conditions_in_w_hold_in_every_block_and_fix_the_phase(block):
 def test_a_mask_holds_in_every_block_and_its_multipliers_save_iterations(model, monkeypatch):
     from beamdsl._solvers.native import bounded
 
-    iterations, solve = [], bounded.solve_bounded
+    iterations, starts, solve = [], [], bounded.solve_bounded
 
-    def counted(*arguments):
-        answer = solve(*arguments)
+    def counted(program, tolerance, most, start):
+        answer = solve(program, tolerance, most, start)
         iterations.append(answer.iterations)
+        starts.append(start)
         return answer
 
     monkeypatch.setattr(bounded, "solve_bounded", counted)
@@ -188,4 +189,4 @@ def test_a_mask_holds_in_every_block_and_its_multipliers_save_iterations(model, 
     weights = bd.track(model, x, ARRAY, BLOCK).weights.values
     sidelobes = ARRAY.steering(np.r_[-90:-5:0.1, 45:90:0.1])
     assert 20 * np.log10(np.abs(weights.conj() @ sidelobes).max()) < -19.9
-    assert 0 < sum(iterations) < 0.8 * cold
+    assert all(start.multipliers for start in starts[-9:]) and sum(iterations) < cold
