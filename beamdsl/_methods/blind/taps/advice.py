@@ -27,7 +27,7 @@ from beamdsl._solvers.choice import Settings
 
 _WORTH_SAYING = 4  # 6 dB.
 _BEYOND_FILTERING = 1.4  # The part of it that must be more than less noise from beside the band.
-_CLEAN = 5e-5  # The dispersion at an SINR of 40 dB, where a receiver's own faults take over.
+_CLEAN = 2.5e-4  # The dispersion at an SINR of 33 dB, where a receiver's own faults take over.
 _UNSEEN = 3  # Times the dispersion: the most error that counts. Noise is twice its dispersion.
 _FEWEST_TAPS = 3
 _OVERSAMPLED = 0.55  # Neighbours correlate by 0.6 at two samples a symbol, and 0.5 by an echo.
