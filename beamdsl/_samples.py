@@ -109,6 +109,7 @@ def sample_matrix(x: Any) -> NDArray[Any]:
         raise InputError(
             f"The samples have shape {matrix.shape}, but must be a matrix of shape "
             "(sensors, samples), with at least one of each."
+            + (" For one antenna, pass x[None]." if matrix.ndim == 1 and matrix.size else "")
         )
     if len(matrix) > MAX_SENSORS:
         raise InputError(

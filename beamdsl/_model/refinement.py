@@ -9,6 +9,7 @@ import numpy as np
 from beamdsl._checks import Complex
 from beamdsl._errors import InfeasibleError, SolverError
 from beamdsl._model.check import unmet, worst_miss
+from beamdsl._model.taps import few_tap_starts
 from beamdsl._program.frame import make_frame
 from beamdsl._program.lifting import with_finer_grids
 from beamdsl._program.program import Program
@@ -17,6 +18,7 @@ from beamdsl._solvers.local import LocalSearch
 
 # On multicast and phase-only models, more starts than this gain under 0.2 dB.
 _MOST_STARTS = 16
+_TAPPED_DRAWS = 4  # Each delay of a source is an optimum of its own, so few would be confirmed.
 _CONFIRMATIONS = 4  # The search ends once this many starts have led to the best optimum.
 _SAME_OPTIMUM = 1e-4  # Relative to the objective. Local searches agree to about 1e-6.
 _NEAR_THE_BOUND = 10 ** (0.02 / 10) - 1  # No other start could gain over 0.02 dB.
@@ -71,7 +73,7 @@ def refined(
 
     `bound` is the relaxation's objective, which no weights can beat.
     """
-    starts = (start[: first.size] for start in _starts(convex, factor))
+    starts: Iterator[Complex] = (start[: first.size] for start in _starts(convex, factor))
     like = next(_starts(convex, factor))[: first.size]
     search = LocalSearch(program, make_frame(program, like), like)
     is_void = np.linalg.norm(first) < _SAME_OPTIMUM * np.linalg.norm(like)  # The phase is free.
@@ -80,6 +82,8 @@ def refined(
         miss = worst_miss(program, weights) if unmet(program, weights) else 0.0
         return miss, program.objective_at(weights)
 
+    if program.misfit.spread and (program.taps or 1) > 1:
+        starts = itertools.chain(few_tap_starts(program), itertools.islice(starts, _TAPPED_DRAWS))
     best, (least_miss, least), confirmations = first, rank(first), 0
     for start in itertools.islice(
         itertools.chain([] if is_void else [first], starts), _MOST_STARTS

@@ -1,4 +1,4 @@
-"""How many taps to put behind each sensor, when the user does not say."""
+"""How many taps to put behind each sensor, and where a search for their weights may start."""
 
 from typing import Any
 
@@ -7,7 +7,9 @@ import numpy as np
 from beamdsl._checks import Complex, Real
 from beamdsl._errors import InputError
 from beamdsl._program.covariance import covariance
+from beamdsl._program.program import Misfit, Program
 from beamdsl._samples import NoSamples, sample_matrix, stacked
+from beamdsl._solvers.choice import Settings, solve_program
 
 _LONGEST_MEMORY = 16  # Samples. An echo 8 late can then be undone to its second order.
 _MOST_WEIGHTS = 100  # The work grows as their square or faster.
@@ -17,6 +19,8 @@ _PRICE = 2
 _CHANCE = 5  # In the same units. White samples gain more than this in under 1% of records.
 _ROUNDING = 1e-12  # Of each channel's power. Single precision holds nothing below it.
 _PIECES, _PIECE = 32, 512  # What is read of a long record.
+_START_WIDTHS = 1, 3  # One tap each side of the middle brings out a source that skew hides.
+_ROUGH = Settings("native", tolerance=1e-2, max_iterations=150)
 
 
 def tap_count(x: Any) -> int:
@@ -49,6 +53,33 @@ def tap_count(x: Any) -> int:
     scores = delayed.shape[1] * errors + _PRICE * sensors**2 * np.arange(longest + 1)
     memory = int(np.argmax(scores <= scores.min() + _CHANCE))
     return min(2 * memory + 1, most)
+
+
+def middle_taps(rows: int, taps: int, width: int) -> Complex:
+    """The columns of the identity that pick `width` taps of each sensor."""
+    first = (taps - width) // 2
+    return np.kron(np.eye(rows // taps), np.eye(taps, dtype=complex)[:, first : first + width])
+
+
+def few_tap_starts(program: Program) -> list[Complex]:
+    """Weights with a steady output that use only the middle taps.
+
+    With many taps, a W of high rank gives even a Gaussian jammer a steady power, by averaging it
+    over the delays. Then W says little of where the source is.
+    """
+    taps, starts = program.taps or 1, []
+    for width in (each for each in _START_WIDTHS if each < taps):
+        selection = middle_taps(len(program.samples), taps, width)
+        no_penalty = np.empty((selection.shape[1], 0), complex)
+        bare = Program(selection.T @ program.samples, Misfit(1.0, 1.0, 1.0), no_penalty)
+        factor = selection @ solve_program(bare, _ROUGH).factor
+        outputs = factor.conj().T @ program.samples
+        powers, mixtures = np.linalg.eigh(outputs @ outputs.conj().T / outputs.shape[1])
+        if powers.size and powers[-1] > 0:
+            weights = factor @ mixtures[:, -1] * np.sqrt((program.misfit.target or 1) / powers[-1])
+            gain = program.gain(weights) if program.anchored else 1
+            starts.append(weights / (gain or 1))
+    return starts
 
 
 def _prediction_errors(delayed: Complex, sensors: int) -> Real:

@@ -16,11 +16,10 @@ from beamdsl._methods.blind.taps.search import (
     Search,
     embedded,
     may_be_chance,
-    middle_taps,
     tapped_candidates,
 )
 from beamdsl._methods.blind.taps.shaped import LEAST_RIPPLE
-from beamdsl._model.taps import SAMPLES_A_WEIGHT, tap_count
+from beamdsl._model.taps import SAMPLES_A_WEIGHT, middle_taps, tap_count
 from beamdsl._program.program import Program
 from beamdsl._samples import stacked
 from beamdsl._solvers.choice import Settings

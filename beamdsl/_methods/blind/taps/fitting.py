@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from beamdsl._checks import Complex, Real
+from beamdsl._methods.blind.extraction import refine_rows
 from beamdsl._methods.blind.gate import Gate, runs
 from beamdsl._methods.blind.whitening import Whitened, whiten
 
-_SHIFT = 0.45  # See `least_squares_cma`.
 _PRECISION = 1e-4  # Of the output's amplitude. What is left then is 80 dB down.
 _DELAYS_TRIED = 6
 _EXACT = 1e-14
@@ -98,8 +98,6 @@ class Fitter(NamedTuple):
 
     def refined(self, fit: Fit, steps: int) -> Fit:
         """By least-squares CMA. The error is then of the envelope alone, so half of the whole."""
-        from beamdsl._methods.least_squares_cma import least_squares_cma
-
         samples, levels = self.white.samples, fit.profile * self.scale
         gain = 1 / math.sqrt(levels.size * levels.dot(levels))
         if (fit.profile != 1).any():
@@ -109,7 +107,7 @@ class Fitter(NamedTuple):
             gain *= levels.size
         rows = fit.coordinates[None].copy()
         # For any samples, the kernel gives 1/mean|y|² − 1, with the mean of the envelope squared.
-        explained = gain**2 / (1 + least_squares_cma(samples, rows, steps, _PRECISION, _SHIFT)[0])
+        explained = gain**2 / (1 + refine_rows(samples, rows, steps, _PRECISION)[0])
         return Fit(rows[0], max(1 - explained, _EXACT), fit.profile)
 
 

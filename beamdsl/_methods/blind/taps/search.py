@@ -12,6 +12,7 @@ from beamdsl._methods.blind.glitches import without_glitches
 from beamdsl._methods.blind.taps.equalising import LATEST_ECHO, equalised
 from beamdsl._methods.blind.taps.fitting import SAME_SOURCE, copies, correlation, delayed
 from beamdsl._methods.blind.whitening import whiten
+from beamdsl._model.taps import middle_taps
 from beamdsl._program.covariance import ROUNDING, spectrum
 from beamdsl._program.program import Program
 from beamdsl._solvers.choice import Settings
@@ -105,12 +106,6 @@ def _without_glitches(samples: Complex, taps: int) -> Complex:
     whole = np.lib.stride_tricks.sliding_window_view(kept, taps).all(axis=1)
     # Where zeros are so common that little would be left, they are part of the signal.
     return samples * whole if 2 * whole.sum() > kept.sum() else samples
-
-
-def middle_taps(rows: int, taps: int, width: int) -> Complex:
-    """The columns of the identity that pick `width` taps of each sensor."""
-    first = (taps - width) // 2
-    return np.kron(np.eye(rows // taps), np.eye(taps, dtype=complex)[:, first : first + width])
 
 
 def _within(basis: Complex | None, selection: Complex) -> Complex | None:
