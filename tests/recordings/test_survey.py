@@ -112,6 +112,44 @@ def test_neighbours_on_one_antenna_are_listed_by_falling_snr():
     assert_allclose(bd.survey(x + noise(COUNT)).offset, [0.14, -0.2, 0.1, 0.18], atol=0.003)
 
 
+@pytest.mark.parametrize("count", [1, 4])
+def test_an_independent_neighbour_from_the_same_direction_keeps_its_row(jammed, count):
+    strong = sent(3 * np.exp(2j * np.pi * np.cumsum(held([-0.01, 0.01], 150))), 0.1)
+    x = strong + sent(0.5, -0.2) + sent(0.4 * lowpass(noise(COUNT, seed=5), 0.02), 0.35)
+    found = bd.survey(x + jammed if count > 1 else x[0] + noise(COUNT))
+    assert_allclose(np.sort(found.offset), [-0.2, 0.1, 0.35], atol=0.004)
+
+
+def test_a_weak_signal_on_the_slope_of_a_wide_one(jammed):
+    x = jammed + sent(6 * fm(0.15), 0.2) + sent(0.2 * fm(0.01, seed=5), 0.22, 55)
+    found = bd.survey(x, ARRAY)
+    assert_allclose(found.offset, [0.2, 0.22], atol=0.006)
+    assert_allclose(found.azimuth, [20, 55], atol=2)
+
+
+def test_a_weak_signal_under_a_swept_jammer():
+    chirp = np.exp(2j * np.pi * np.cumsum(TIME / 97 % 1 - 0.5))
+    found = bd.survey(sent(30 * chirp, 0, -40) + sent(0.4 * fm(0.02), 0.2) + noise(4, COUNT), ARRAY)
+    assert_allclose(found.offset[abs(found.azimuth - 20) < 3], [0.2], atol=0.01)
+
+
+def test_the_tones_of_slow_fsk_share_a_row(jammed):
+    x = jammed + sent(0.5 * np.exp(2j * np.pi * np.cumsum(held([-0.015, 0.015], 1100))), 0.1)
+    assert_allclose(bd.survey(x)[["offset", "duty"]].to_array(), [[0.1], [1]], atol=0.02)
+
+
+def test_pulses_shorter_than_a_frame_are_no_impulses(jammed):
+    pulses = np.exp(2j * np.pi * np.cumsum(TIME % 1500 / 2000)) * (TIME % 1500 < 150)
+    assert_allclose(bd.survey(jammed + sent(3 * pulses, 0.1)).offset, [0.1375], atol=0.01)
+
+
+@pytest.mark.parametrize("duty", [0.2, 0.75, 1])
+def test_the_snr_is_that_while_it_is_on(duty):
+    x = sent(fm(0.05), 0.2, bursts=[(0, duty * COUNT)]) + noise(4, COUNT)
+    row = bd.survey(x).squeeze("signal")
+    assert row.snr_db == pytest.approx(10 * np.log10(4 / row.width), abs=1)
+
+
 def test_talkers_on_one_channel_share_a_row(jammed):
     first = sent(fm(0.03), 0.2, 20, [(0, 12_000)])
     found = bd.survey(jammed + first + sent(0.5 * fm(0.03), 0.2, 55, [(20_000, 28_000)]))

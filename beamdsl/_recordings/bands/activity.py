@@ -21,6 +21,7 @@ _QUIET_SHARE = 0.1  # The frames that show the noise, of a signal that is on up 
 _ALWAYS = 0.97  # Gaps that add up to less are the threshold's own errors.
 _OWN = 0.25  # Of the power in its band.
 _EXCERPT_FRAMES = 32
+_DELAYS = 0.382, 0.707  # Of an excerpt. Irrational, so that neither is a whole number of periods.
 
 
 @dataclass(eq=False)
@@ -34,6 +35,7 @@ class Signal:
     candidate: Candidate
     on: Gate
     heard: Gate
+    keyed: Gate  # `on`, before any short gaps in it are bridged.
     noise: float
     snr: float
     is_skirt: bool  # Its band holds little but stronger peaks, which stood on it.
@@ -83,6 +85,17 @@ class Signal:
     def dispersion_in(self, band: Band) -> float:
         return dispersion_of(band_of(self.spectrum, band, self.frames.size))
 
+    def dispersion_if_apart(self, band: Band, parts: list[Band]) -> float:
+        """That of the band, were these parts of it independent of the rest: they are delayed."""
+        spectrum, size = self.spectrum, self.frames.size
+        moved = np.concatenate([_indices(spectrum, part, size) for part in parts]) % spectrum.size
+        found = []
+        for delay in _DELAYS:
+            apart = spectrum.copy()
+            apart[moved] *= np.exp(2j * np.pi * delay * moved)
+            found.append(dispersion_of(band_of(apart, band, size)))
+        return float(np.mean(found))
+
     @cached_property
     def mean_excess(self) -> Real:
         """The SNR that its beam gives in each bin, over the whole record."""
@@ -97,9 +110,13 @@ class Signal:
 
 def band_of(spectrum: Complex, band: Band, bins: int) -> Complex:
     """The samples of one band, about two for each that is independent."""
-    lo, hi = ((edge - 0.5) * spectrum.size / bins for edge in band.span)
-    kept = np.take(spectrum, np.arange(math.floor(lo), math.ceil(hi))[: spectrum.size], mode="wrap")
+    kept = np.take(spectrum, _indices(spectrum, band, bins), mode="wrap")
     return fft.ifft(kept, 2 * kept.size, norm="forward") / spectrum.size
+
+
+def _indices(spectrum: Complex, band: Band, bins: int) -> NDArray[np.intp]:
+    lo, hi = ((edge - 0.5) * spectrum.size / bins for edge in band.span)
+    return np.arange(math.floor(lo), math.ceil(hi))[: spectrum.size]
 
 
 def runs(on: Gate) -> NDArray[np.intp]:
@@ -126,12 +143,13 @@ def followed(frames: Frames, candidates: list[Candidate]) -> list[Signal]:
             on, noise = np.ones_like(on), 1.0
         if candidate.is_brief and on.all():
             continue
+        noise = min(noise, 1.0)  # The quiet frames of a busy signal hold some of it.
         snr = float(power[0, on].mean() / noise - 1)
         heard = np.any([on, *(other for other, _ in others if not other.all())], axis=0)
         heard &= power[0] > 0
         is_skirt = not candidate.is_brief and own < _OWN * (power[0].mean() - 1)
         if snr > LEAST_RISE - 1:
-            signals.append(Signal(frames, candidate, on, heard, noise, snr, is_skirt))
+            signals.append(Signal(frames, candidate, on, heard, on, noise, snr, is_skirt))
     return signals
 
 

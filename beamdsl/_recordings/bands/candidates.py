@@ -11,6 +11,7 @@ from beamdsl._checks import Complex, Real
 
 LEAST_RISE = 1.5  # A signal 3 dB under the noise in its band. A receiver's ripple can be as high.
 WIDEST = 0.75  # Of the sample rate. Anything wider that is always on is the passband or a jammer.
+MOSTLY = 0.6  # Of a band or of a time: more overlap than this is not put down to chance.
 _OCCUPIED = 0.99  # The share of the power that defines the occupied bandwidth.
 _FAINT = 0.001, 0.05  # Of the peak: always given up, and at most given up.
 
@@ -42,6 +43,9 @@ class Band(NamedTuple):
     def overlap(self, other: "Band") -> float:
         """If negative, it is the gap between them."""
         return min(self.hi, other.hi) - max(self.lo, other.lo)
+
+    def matches(self, other: "Band") -> bool:
+        return self.overlap(other) > MOSTLY * max(self.width, other.width)
 
     def with_(self, other: "Band") -> "Band":
         return Band(min(self.lo, other.lo), max(self.hi, other.hi))

@@ -1,15 +1,12 @@
 """Join the peaks that are parts of one transmission: the tones of FSK, or the lobes of a pulse."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
-from beamdsl._model.beam import GAUSSIAN_DISPERSION
 from beamdsl._recordings.bands.activity import Gate, Signal, runs
-from beamdsl._recordings.bands.candidates import Band, Candidate, occupied
+from beamdsl._recordings.bands.candidates import MOSTLY, Band, Candidate, occupied
 from beamdsl._recordings.bands.relations import (
-    MOSTLY,
     STEADY,
     WEAK,
     has_sidelobe,
@@ -17,19 +14,21 @@ from beamdsl._recordings.bands.relations import (
     is_background,
     is_whole,
     keep_time,
+    take_turns,
 )
 
 _STEADIER = 0.6  # Estimates of a dispersion scatter by less.
+_STEADIER_IF_NEXT, _NEXT = 0.85, 0.2  # An outer line adds little, and is this near for the width.
+_NEARLY_ALL = 0.8
 _LONGEST_SYMBOLS = 6  # In frames.
-_AS_STEADY = 1.1  # A faint outer part adds more noise than it takes ripple away.
 
 
 def transmissions(signals: list[Signal]) -> list[Candidate]:
     """The strongest peak takes its parts, and then the strongest of the rest."""
-    left = sorted(
-        (replace(each, on=_bridged(each.on), heard=_bridged(each.heard)) for each in signals),
-        key=_precedence,
-    )
+    peaks = [each for each in signals if not each.candidate.is_brief]
+    own = [each for each in signals if each in peaks or not _is_made_of(each, peaks)]
+    left = [replace(each, on=_bridged(each.on), heard=_bridged(each.heard)) for each in own]
+    left.sort(key=_precedence)
     found: list[Candidate] = []
     while left and not left[-1].is_skirt:
         whole = _Transmission(left.pop())
@@ -45,6 +44,13 @@ def transmissions(signals: list[Signal]) -> list[Candidate]:
         if not any(whole.has_grown_over(each.band) for each in found):
             found.append(replace(whole.first.candidate, band=whole.band, beams=whole.beams))
     return found
+
+
+def _is_made_of(burst: Signal, peaks: list[Signal]) -> bool:
+    """A transmitter's click is wide, and what is then heard in its band is the signals there."""
+    inside = [burst.beside(each) for each in peaks if 2 * each.band.width < burst.band.width]
+    theirs = sum(burst.power_in(band) for band in inside if band.overlap(burst.band) > 0)
+    return theirs > _NEARLY_ALL * burst.power_in(burst.band)
 
 
 def _bridged(on: Gate) -> Gate:
@@ -102,29 +108,28 @@ class _Transmission:
         )
         kin = [each for each in kin if each.on[during].any()]
         kin.sort(key=lambda each: abs(first.beside(each).centre - band.centre))
-        own, steadiness = first.power_in(band), GAUSSIAN_DISPERSION - first.dispersion
-        best, count, of_parts = math.inf, 0, own
+        count, of_parts = 0, first.power_in(band)
         for number, other in enumerate(kin, 1):
+            is_next = -band.overlap(first.beside(other)) < _NEXT * band.width
             band = band.with_(first.beside(other))
             of_parts += first.power_in(first.beside(other))
-            share = own / max(first.power_in(band), own)
-            if share * of_parts < MOSTLY * own:  # Something else lies between them.
+            if of_parts < MOSTLY * first.power_in(band):  # Something else lies between them.
                 continue
-            # An independent signal takes the dispersion towards that of noise, about like this.
-            if_apart = GAUSSIAN_DISPERSION - max(steadiness, 0) * share**2
-            together = first.dispersion_in(band) if share < 1 - WEAK else math.inf
-            if together < min(_STEADIER * if_apart, _AS_STEADY * best):
-                best, count = min(together, best), number
+            apart = first.dispersion_if_apart(band, [*map(first.beside, kin[count:number])])
+            if first.dispersion_in(band) < (_STEADIER_IF_NEXT if is_next else _STEADIER) * apart:
+                count = number
         return kin[:count]
 
     def includes(self, other: Signal) -> bool:
         ours, theirs = self.band, self.first.beside(other)
         shared = ours.overlap(theirs)
         narrow, wide = sorted([ours.width, theirs.width])
-        if shared > MOSTLY * wide or (shared > 0 and keep_time(self.first, other)):
+        if ours.matches(theirs) or (shared > 0 and keep_time(self.first, other)):
             return True
         if not is_aligned(self.first, other):
             return False
+        if take_turns(self.first, other):
+            return True
         if keep_time(self.first, other):
             return -shared < wide or (
                 other.energy < WEAK * self.first.energy and not is_whole(other)

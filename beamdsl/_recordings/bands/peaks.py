@@ -2,10 +2,13 @@
 
 The spectrum is log det R(f), of each bin's covariance. A signal adds log(1 + SINR) to it, where
 the SINR is the best beam's at that frequency, so that no jammer hides one from another direction.
-Its scatter does not depend on R either.
+Its scatter does not depend on R either. A jammer's own slopes and lines can still disguise a peak,
+so the search is repeated without the greatest eigenvalues.
 """
 
 import math
+from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 from scipy import ndimage, signal, special
@@ -33,29 +36,40 @@ _WIDEST_AT_ONCE = 16
 _NOISE_SPREAD = 10  # Channels' gains differ, so eigenvalues this near the least count as noise.
 _CLEAR_RISE = 3.0  # A second direction that rises as much is another transmitter's.
 _MOST_PEAKS = 512
+_MOST_COVERS = 2  # A jammer of the whole band, and a wide signal.
 
 
 def spectral_peaks(frames: Frames) -> list[Candidate]:
+    """The spectrum's peaks, and those that show only without each bin's strongest directions."""
+    levels = np.log(np.linalg.eigvalsh(frames.mean_covariances)).cumsum(axis=1)
+    found: list[Candidate] = []
+    for covers in range(min(frames.sensors, _MOST_COVERS + 1)):
+        for peak in islice(_peaks(frames, levels[:, -1 - covers], covers), _MOST_PEAKS):
+            bands = [each.band.near(peak.band, frames.size) for each in found]
+            if not covers or not any(map(peak.band.matches, bands)):
+                found.append(peak)
+    return found
+
+
+def _peaks(frames: Frames, level: Real, covers: int) -> Iterator[Candidate]:
     """Each peak is cut off once it is found, narrow ones first, to bare what it stood on."""
     covariances = frames.mean_covariances.copy()
-    level = np.linalg.slogdet(covariances)[1]
     # The variance of log det of a complex Wishart matrix.
     variance = special.polygamma(1, frames.count - np.arange(frames.sensors)).sum()
-    found: list[Candidate] = []
     for smoothing in 2 ** np.arange(int(math.log2(frames.size)) - 2):
         tried = np.zeros(frames.size, bool)
-        while len(found) < _MOST_PEAKS:
-            extent = _next_peak(level, smoothing, variance, tried)
-            if extent is None:
-                break
+        while extent := _next_peak(level, smoothing, variance, tried):
             bins = frames.bins(*extent)
             background, floor = _flanks(covariances, level, *extent)
-            candidate = _candidate(covariances[bins], background, extent[0], level[bins].argmax())
-            if candidate.band.width <= WIDEST * frames.size:
-                found.append(candidate)
+            powers, directions = np.linalg.eigh(covariances[bins].mean(axis=0))
+            powers[: frames.sensors - covers] = 0
+            covered = background + (directions * powers) @ directions.conj().T
+            candidate = _candidate(covariances[bins], covered, extent[0], level[bins].argmax())
+            is_clear = not covers or (candidate.excess or 0) > _CLEAR_RISE * candidate.band.width
+            if is_clear and candidate.band.width <= WIDEST * frames.size:
+                yield candidate
             above = bins[level[bins] > floor]
             covariances[above], level[above] = background, floor
-    return found
 
 
 def _scatter(variance: float, bins: float) -> float:

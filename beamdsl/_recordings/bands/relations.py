@@ -1,15 +1,14 @@
 """Tell signals from what only looks like one: background, impulses, splatter and I/Q images."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
-from beamdsl._recordings.bands.activity import Signal, band_of
-from beamdsl._recordings.bands.candidates import LEAST_RISE, WIDEST, Band
+from beamdsl._recordings.bands.activity import Signal, band_of, runs
+from beamdsl._recordings.bands.candidates import LEAST_RISE, MOSTLY, WIDEST, Band, through
 from beamdsl._recordings.bands.frames import power_of
 
 STEADY = 0.15  # The dispersion of a constant modulus at an SNR of 4 dB.
 WEAK = 0.1  # A sinc's first sidelobe has 2.6% of its main lobe's power.
-MOSTLY = 0.6  # Of a band or of a time: more overlap than this is not put down to chance.
 _NOISE_LIKE = 0.23, 0.35  # The dispersions of a constant modulus, and of keying, at 0 dB.
 _SPURIOUS = 0.01  # Spurs and splatter are at least 20 dB down.
 _ALIGNED = 0.5  # Below this squared cosine, a beam on one signal has the other 3 dB down.
@@ -20,6 +19,8 @@ _RIPPLE_WIDTH = 0.025  # Of the sample rate: the lobes made by an echo up to 20 
 _RIPPLE_SNR = 3.0  # On one antenna, nothing but its height tells ripple from a noise-like signal.
 _SIDELOBE = 0.3  # Times width/distance², as a density. A square pulse has 0.03; keying has more.
 _LOPSIDED = 4  # Aliasing and the receiver's filter make a pair of sidelobes differ by up to this.
+_FEWEST_TURNS = 3  # In a burst. Chance joins independent keying so well only if it mostly overlaps.
+_HANDOVER = 3  # Frames. Each instant lies in two of them.
 _WIDE = 0.1  # Of the sample rate. Over that much, a receiver's own gain can vary by 3 dB.
 
 
@@ -35,7 +36,10 @@ def is_noise_like(dispersion: float) -> bool:
 
 def is_whole(signal: Signal) -> bool:
     """Whether it has a constant modulus, and is more than one line of a wider spectrum."""
-    return signal.band.width > _LINE and signal.dispersion < STEADY
+    if signal.dispersion > STEADY or signal.band.width > _LINE:
+        return signal.dispersion <= STEADY
+    fine = power_of(fft.fft(band_of(signal.spectrum, signal.band, signal.frames.size)))
+    return bool(signal.on.all() and np.sort(fine)[-_LINE:].sum() < MOSTLY * fine.sum())
 
 
 def keep_time(one: Signal, other: Signal) -> bool:
@@ -47,6 +51,18 @@ def keep_time(one: Signal, other: Signal) -> bool:
         if 1 - near[during].mean() > (1 - MOSTLY) * (1 - near.mean()):
             return False
     return True
+
+
+def take_turns(one: Signal, other: Signal) -> bool:
+    """Whether each starts as the other stops, at a like level, as the tones of slow FSK do."""
+    ours, theirs = one.keyed, other.keyed
+    turns = len(runs(ours)) + len(runs(theirs))
+    shared = min(MOSTLY * min(ours.sum(), theirs.sum()), _HANDOVER * turns)
+    return bool(
+        turns >= _FEWEST_TURNS * len(runs(ours | theirs))
+        and (ours & theirs).sum() < shared
+        and WEAK < one.snr / other.snr < 1 / WEAK
+    )
 
 
 def _may_be_splatter(strong: Signal, weak: Signal) -> bool:
@@ -64,17 +80,21 @@ def has_sidelobe(signal: Signal, own: Band, other: Signal) -> bool:
         return False
     frames, lobe = signal.frames, signal.beside(other)
     mirrored = Band(*(2 * signal.band.centre - edge for edge in lobe[::-1]))
-    main, ours, theirs = (
-        signal.mean_excess[frames.bins(*band.span)].sum() for band in (own, lobe, mirrored)
-    )
+    floor = through(signal.candidate.weights, other.candidate.background) / signal.noise
+    excess = (signal.mean_excess + 1) / min(floor, 1) - 1  # The lobes may be the background.
+    main, ours, theirs = (excess[frames.bins(*band.span)].sum() for band in (own, lobe, mirrored))
     distance = max(abs(lobe.centre - own.centre), own.width)
     if ours > _SIDELOBE * main * own.width * lobe.width / distance**2:
         return False
     is_paired = ours / _LOPSIDED < theirs < ours * _LOPSIDED
     if other.on[signal.on].mean() < 1 - MOSTLY:  # Keying may be briefer than its carrier.
         return bool(is_paired and min(ours, theirs) > (LEAST_RISE - 1) * lobe.width)
-    # An array has matched the direction already, and a weak lobe's mirror is lost in the noise.
-    return bool(is_paired or (other.dispersion > STEADY and (frames.sensors > 2 or other.snr < 1)))
+    # The mirror may be lost in the noise, or under another signal. Stronger lobes then lead up.
+    between = excess[frames.bins(*Band(min(own.hi, lobe.hi), max(own.lo, lobe.lo)).span)]
+    is_led_to = between.size == 0 or np.median(between) > ours / lobe.width / _LOPSIDED
+    has_mirror = theirs > ours / _LOPSIDED or frames.sensors > 2  # An array knows the direction.
+    is_likely = other.snr < 1 or (is_led_to and has_mirror)
+    return bool(is_paired or (other.dispersion > STEADY and is_likely))
 
 
 def is_background(signal: Signal, dispersion: float) -> bool:
@@ -86,7 +106,10 @@ def is_background(signal: Signal, dispersion: float) -> bool:
         return True
     if not signal.on.all():
         power = power_of(band_of(signal.spectrum, band, size))
-        is_impulse = np.quantile(power, _IMPULSE_QUANTILE) < (1 - _IMPULSE_QUANTILE) * power.mean()
+        is_sparse = np.quantile(power, _IMPULSE_QUANTILE) < (1 - _IMPULSE_QUANTILE) * power.mean()
+        is_impulse = (
+            is_sparse and np.diff(runs(power >= WEAK * power.max())).max() < _FEWEST_SAMPLES
+        )
         return is_impulse or (signal.candidate.is_brief and power.size < 2 * _FEWEST_SAMPLES)
     is_low = signal.frames.sensors > 1 or signal.snr < _RIPPLE_SNR
     is_ripple = signal.candidate.may_be_ripple and band.width > _RIPPLE_WIDTH * size
@@ -104,7 +127,7 @@ def without_spurs(signals: list[Signal]) -> list[Signal]:
 
 def _causes(strong: Signal, weak: Signal) -> bool:
     ours, theirs = strong.band, strong.beside(weak)
-    if ours.overlap(theirs) > MOSTLY * max(ours.width, theirs.width):
+    if ours.matches(theirs):
         return True
     if weak.energy > WEAK * strong.energy:
         return False
