@@ -20,6 +20,7 @@ _LEAST_RIPPLE, _LEAST_LEAK = 0.01, 0.01
 _NO_RING = 0.14  # Beyond this dispersion, a disc describes the output better than a ring does.
 _LEVELS_DIFFER = 0.2  # The share of the envelope's variance that lies between its bursts.
 _BLOCK_RATIO = 5
+_PIECE = 2**15  # Samples. The temporary arrays for this many stay in the cache.
 
 # An edge is measured over this share of the burst or gap beside it. A Rayleigh fade makes 0.3 of
 # its whole step there, and a switch all of it.
@@ -102,7 +103,10 @@ def gate_for(envelope: Real, levels: Levels) -> Gate:
     from beamdsl._methods.blind.loops import likeliest_gate
 
     penalty = switch_penalty(envelope.size) * levels.memory
-    return likeliest_gate(evidence_of(envelope, levels).astype(float, copy=False), penalty)
+    evidence = np.empty(envelope.size)
+    for start in range(0, envelope.size, _PIECE):
+        evidence[start : start + _PIECE] = evidence_of(envelope[start : start + _PIECE], levels)
+    return likeliest_gate(evidence, penalty)
 
 
 def _likelihood(envelope: Real, gate: Gate) -> float:
@@ -167,7 +171,9 @@ def edge_sharpness(values: Real, gate: Gate) -> float:
     edges = np.flatnonzero(np.diff(gate)) + 1
     if not edges.size:
         return 0.0
-    sums = np.concatenate([[0], np.cumsum(values)])
+    sums = np.zeros(values.size + 1)
+    sums[1:] = values  # Single precision would lose the sums of a long record.
+    np.cumsum(sums, out=sums)
     bounds = np.concatenate([[0], edges, [gate.size]])
     lengths = np.diff(bounds)
     reach = np.ceil(_EDGE_SHARE * np.minimum(lengths[:-1], lengths[1:])).astype(int)

@@ -43,7 +43,7 @@ class Block(NamedTuple):
 
     def stand_in(self) -> Complex:
         """Samples with the whole block's covariance."""
-        return self.program.samples if self.record is None else self.record.stand_in
+        return self.program.samples if self.record is None else self.record.samples.scaled_root
 
     def output_powers(self, weights: Complex) -> Real:
         return self.frame_powers(np.outer(weights, weights.conj()))

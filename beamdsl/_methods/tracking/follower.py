@@ -8,11 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamdsl._arrays import SensorArray
-from beamdsl._checks import Real
 from beamdsl._errors import InfeasibleError, InputError
 from beamdsl._methods.blind.bounded import wanted_signature
 from beamdsl._methods.blind.bursts import burst_candidates, bursts_heard_by
-from beamdsl._methods.blind.candidate import Candidate
 from beamdsl._methods.blind.direction import likeness
 from beamdsl._methods.blind.model import BlindModel, chosen_source
 from beamdsl._methods.blind.search import candidates, search, sources_among
@@ -151,9 +149,7 @@ class Follower:
             continued, is_plain = self._continuation.next(block.program, lock, last)
             if is_plain := is_plain and not block.is_uneven(continued):
                 yield blind_option(block, continued, settings, last)
-            full = block.in_full()
-            for source in self._sources(full, lock, last):
-                yield blind_option(full, source, settings, last)
+            yield from self._sources(block, lock, last)
             # With taps, the search may settle on another delay, and so seem to find another source.
             if not is_plain:
                 yield blind_option(block, continued, settings, last)
@@ -163,18 +159,22 @@ class Follower:
         if rivals := [*self._rivals(block, lock)]:
             yield convex_option(self._model.subject_to(*rivals), block, settings, last)
 
-    def _sources(self, block: Block, lock: Lock, last: Fit) -> Iterator[Candidate]:
-        """The bursts that the lock's weights hear; then a search, unless the source is silent."""
-        program, settings = block.program, self._settings
-        if not _is_even(block.output_powers(lock.weights)):
-            white = whiten(program.samples, program.basis)
-            if not has_glitches(program, white):
-                bursts = bursts_heard_by(white, lock.weights, self.taps)
-                yield from burst_candidates(program.samples, white, bursts, settings)
-        weights = lock.nulling_weights(block.stand_in(), program.basis)
+    def _sources(self, block: Block, lock: Lock, last: Fit) -> Iterator[Option]:
+        """The bursts that come from where the source did; then a search, unless it is silent."""
+        weights = lock.nulling_weights(block.stand_in(), block.program.basis)
         powers = block.output_powers(weights / lock.gain(weights))
-        if powers.max() > _ABSENT or not _is_even(powers):
-            yield from sources_among(search(program, settings, last.start.factor))
+        is_even = powers.max() < _UNEVEN * powers.min()
+        if is_even and powers.max() < _ABSENT:
+            return
+        block, settings = block.in_full(), self._settings
+        program = block.program
+        white = None if is_even else whiten(program.samples, program.basis)
+        if white is not None and not has_glitches(program, white):
+            bursts = bursts_heard_by(white, weights)
+            for source in burst_candidates(program.samples, white, bursts, settings):
+                yield blind_option(block, source, settings, last)
+        for source in sources_among(search(program, settings, last.start.factor)):
+            yield blind_option(block, source, settings, last)
 
     def _rivals(self, block: Block, lock: Lock) -> Iterator[Orthogonal]:
         samples, stacked = block.x.astype(complex, "C"), block.program.samples
@@ -184,10 +184,6 @@ class Follower:
             output = weights.ravel().conj() @ stacked
             if lock.kinship(stacked, weights.ravel(), output).degree < PROBABLY_THE_SAME:
                 yield Orthogonal(samples @ source.gated().conj())
-
-
-def _is_even(powers: Real) -> bool:
-    return bool(powers.max() < _UNEVEN * powers.min())
 
 
 def _nearness(option: Option, block: Block) -> float:

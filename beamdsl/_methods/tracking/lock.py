@@ -37,8 +37,7 @@ class Lock:
 
         They lie in the span of `allowed`, and are at no particular scale.
         """
-        both = covariance(self._samples) * self._samples.shape[1]
-        both += covariance(samples) * samples.shape[1]
+        both = covariance(self._samples) + covariance(samples)
         powers = both.diagonal().real
         np.fill_diagonal(both, np.where(powers, powers * (1 + _LOADING * len(both)), 1))
         if allowed is None:

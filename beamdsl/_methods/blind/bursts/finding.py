@@ -19,7 +19,6 @@ from beamdsl._methods.blind.candidate import Candidate
 from beamdsl._methods.blind.direction import likeness
 from beamdsl._methods.blind.gate import Gate, gate_of, profile_of
 from beamdsl._methods.blind.whitening import Whitened
-from beamdsl._program.program import squared_norms
 
 _MOST_SCANNED = 16  # Dimensions, unless the signals fill more.
 _MOST_BURSTS = 64
@@ -27,7 +26,6 @@ _SURE = 10  # The significance of a lead that is worth a second try.
 _NEW = 0.3  # A source that was found before has next to none of its power left.
 _ROUGH = 0.1  # A dispersion that pulses, if they were missed, would give.
 _SMOOTHING = 4  # Samples. Weights that already suit a source need no more to show its bursts.
-_SECOND_TALKER = 0.5  # One who is on only with the bursts, or only between them, makes this 1.
 _HARDLY_OFF = 0.1  # Packets that leave less of the record than this are a signal that is always on.
 
 
@@ -67,19 +65,14 @@ def find_bursts(white: Whitened, first: Candidate, gaps: Gate | None) -> list[Bu
     return [polished(white, each) for each in found if stands_alone(samples, each, found)]
 
 
-def bursts_heard_by(white: Whitened, weights: Complex, taps: int) -> list[Bursts]:
-    """Without a scan: one source's bursts in these weights' output, if nothing else changes."""
+def bursts_heard_by(white: Whitened, weights: Complex) -> list[Bursts]:
+    """Without a scan: the bursts in the output of weights that hear only one source."""
     samples, beam = white.samples, white.inverse @ weights
     gate = gate_of(np.abs(beam.conj() @ samples), _SMOOTHING)
     if gate is None or not (bursts := followed_up(samples, beam, gate, None)):
         return []
     bursts = with_other_levels(samples, bursts)
-    rest, gate = squared_norms(samples) - np.abs(bursts.output(samples)) ** 2, bursts.gate
-    if gate.all():
-        return []
-    # With taps, the rest holds the source's own delayed copies.
-    is_alone = taps > 1 or abs(rest[gate].mean() - rest[~gate].mean()) < _SECOND_TALKER
-    return [polished(white, bursts)] if is_alone else []
+    return [] if bursts.gate.all() else [polished(white, bursts)]
 
 
 def _attempts(

@@ -118,7 +118,7 @@ class Record:
             root = covariance_root(joined) * np.sqrt(joined.shape[1])
         return root / np.sqrt(self.count)
 
-    @property
+    @cached_property
     def scaled_root(self) -> Complex:
         """The fewest samples that have the record's covariance."""
         return self.root * np.sqrt(self.rows)
