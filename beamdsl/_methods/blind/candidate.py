@@ -5,7 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from beamdsl._checks import Complex
-from beamdsl._methods.blind.envelope import LocalOptimum, noise_share, tempered, verdict_on
+from beamdsl._methods.blind.envelope import (
+    STEADIER_THAN_QAM,
+    LocalOptimum,
+    noise_share,
+    tempered,
+    verdict_on,
+)
 from beamdsl._methods.blind.extraction import modulus_program
 from beamdsl._methods.blind.gate import Gate, Runs
 from beamdsl._methods.blind.whitening import Whitened
@@ -26,6 +32,10 @@ class Candidate(NamedTuple):
     active: Runs  # The start and stop of each burst, shape (K, 2).
     gate: Gate | None = None  # The samples in which it is on, glitches apart; `None` for all.
     nulls_bursts: bool = False  # More deeply than the covariance of all the samples would.
+
+    def is_plainly_constant(self) -> bool:
+        """With no noise floor to see, QAM can pass for a constant modulus in noise."""
+        return self.is_constant_modulus and self.dispersion < STEADIER_THAN_QAM
 
     def gated(self) -> Complex:
         """The output, with zeros where the source is off."""

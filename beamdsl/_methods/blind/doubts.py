@@ -7,12 +7,11 @@ from beamdsl._checks import Complex
 from beamdsl._errors import BeamWarning, NoConstantModulus
 from beamdsl._methods.blind.candidate import Candidate
 from beamdsl._methods.blind.direction import likeness
-from beamdsl._methods.blind.envelope import MOST_DISPERSION
+from beamdsl._methods.blind.envelope import MOST_DISPERSION, STEADIER_THAN_QAM
 from beamdsl._methods.blind.waveform import independent_samples
 from beamdsl._program.program import Program
 
 _NEARLY_NULLED = 10 ** (-30 / 20)  # Below any sidelobe that a pointing error could reach.
-_STEADIER_THAN_QAM = 0.09  # 16-QAM has a dispersion of 0.11.
 _STILL_THE_SOURCE = 0.7  # The correlation at which half of the output's power is something else.
 
 
@@ -46,7 +45,7 @@ def no_source(best: Candidate) -> BeamWarning:
     """Say what the best output is instead, and what would help."""
     output = best.while_on()
     is_steady = best.dispersion < MOST_DISPERSION
-    if is_steady and (best.dispersion < _STEADIER_THAN_QAM or not best.stands_out):
+    if is_steady and (best.dispersion < STEADIER_THAN_QAM or not best.stands_out):
         why = (
             f"which fitting noise over {output.size:,} samples can also give. The weights may be "
             "right, but it takes a longer record to tell."

@@ -20,8 +20,8 @@ from beamdsl._model.beam import GAUSSIAN_DISPERSION
 
 # A constant modulus has this dispersion at an SINR of 1 dB, where little is left to recover.
 MOST_DISPERSION = 0.21
-# Beyond what noise explains, pulse-shaped QPSK has a dispersion up to about 0.08; 16-QAM has 0.11.
-_MOST_OWN_DISPERSION = 0.09
+# Without noise, pulse-shaped QPSK has a dispersion up to about 0.08, and 16-QAM has 0.11.
+STEADIER_THAN_QAM = 0.09
 # Kurtoses, mean|y|⁴. 16-QAM has 1.32, or from 1.45 up when pulse-shaped. Pulse-shaped QPSK has up
 # to 1.29, BPSK up to 1.56, and four real levels over 1.9.
 _MOST_OWN_KURTOSIS, _MOST_SHAPED_KURTOSIS, _MOST_SHAPED_BPSK_KURTOSIS = 1.3, 1.36, 1.65
@@ -78,7 +78,7 @@ def verdict_on(output: Complex, dispersion: float, size: float, noise: float) ->
     """On an output of unit power, fitted in `size` dimensions, of which `noise` is noise."""
     count = output.size if dispersion < _STEADY else independent_samples(output)
     stands_out = bool(dispersion <= min(MOST_DISPERSION, chance_dispersion(size, count)))
-    if stands_out and dispersion < _MOST_OWN_DISPERSION + _LEAST_NOISE_SLOPE * noise:
+    if stands_out and dispersion < STEADIER_THAN_QAM + _LEAST_NOISE_SLOPE * noise:
         return Verdict(True, True)
     # A sharp pulse's dips give it the dispersion of QAM, or even of noise, but not the kurtosis.
     kurtosis = float(np.mean((output.real**2 + output.imag**2) ** 2))
@@ -128,7 +128,8 @@ def tempered(white: Whitened, optimum: LocalOptimum, noise: float, is_signal: bo
     own = own_dispersion(optimum.dispersion, noise)
     if not own:
         return optimum
-    mostly_own = is_signal and own > optimum.dispersion / 2
+    is_binary = is_signal and is_shaped_and_real(optimum.output(white), noise)
+    mostly_own = is_binary or (is_signal and own > optimum.dispersion / 2)
     coordinates = optimum.coordinates
     coordinates = least_kurtosis(white, coordinates) if mostly_own else coordinates
     better = optimum._replace(coordinates=shrunk(coordinates, white.powers, own))

@@ -32,7 +32,7 @@ _TWO_LEVELS = 0.85
 
 _FEWEST_PULSES = 8  # Fewer are bursts of a tone, and no message.
 _LONGEST_PAUSE = 16  # In pulses. A message is unlikely to hold so many zeros in a row.
-_UNMODULATED = 0.6  # How well a pulse's phase is foretold from its first half: 1 for a carrier.
+UNMODULATED = 0.6  # How well a pulse's phase is foretold from its first half: 1 for a carrier.
 
 
 class Levels(NamedTuple):
@@ -51,6 +51,11 @@ class Levels(NamedTuple):
     def contrast(self) -> float:
         """The power while on, over that while off."""
         return (self.mean**2 + self.variance) / self.off_power
+
+    @property
+    def roughness(self) -> float:
+        """How far the envelope is from two steady levels, one of which is 0."""
+        return self.dispersion + 1 / self.contrast
 
     @property
     def noise_power(self) -> float:
@@ -215,7 +220,7 @@ def is_keyed_carrier(stretches: Runs, output: Complex) -> bool:
     starts = stretches[np.diff(stretches)[:, 0] >= 2 * lag, 0]
     firsts = (starts[:, None] + np.arange(lag)).ravel()
     turns = output[firsts + lag] * output[firsts].conj()
-    return bool(abs(turns.sum()) > _UNMODULATED * np.abs(turns).sum())
+    return bool(abs(turns.sum()) > UNMODULATED * np.abs(turns).sum())
 
 
 def packets(stretches: Runs, output: Complex) -> Runs:

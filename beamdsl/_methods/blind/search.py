@@ -95,9 +95,11 @@ def _in_order(
             bursts = [each for each, o in zip(bursts, overlaps, strict=True) if o < _UNRELATED]
             is_made_of_bursts = False
     stays = not bursts or (first.is_constant_modulus and not is_made_of_bursts)
+    found = burst_candidates(samples, white, bursts, settings)
     if stays and not is_steady:
-        yield with_deeper_nulls(white, first, bursts)
-    yield from burst_candidates(samples, white, bursts, settings)
+        ahead = sum(each.is_plainly_constant() > first.is_plainly_constant() for each in found)
+        found.insert(ahead, with_deeper_nulls(white, first, bursts))
+    yield from found
     taken = [each.coordinates for each in ([optimum, *bursts] if stays else bursts)]
     floor_seen = optimum.coordinates.size == white.signals
     for candidate in _by_deflation(samples, white, taken, settings, floor_seen):

@@ -33,7 +33,7 @@ def steadiness(white: Whitened, lengths: Real, candidate: Candidate) -> tuple[bo
     if gap > longest:
         return False, likeliest_gate(np.abs(output) ** 2 - _LOW_POWER, longest / 2)
     is_steady = (
-        candidate.is_constant_modulus
+        candidate.is_plainly_constant()
         and wander < size + _DEVIATIONS * math.sqrt(size / (count // _BLOCK - 1))
         and loudest < size + 1 + _DEVIATIONS * math.sqrt(size / _BLOCK)
     )

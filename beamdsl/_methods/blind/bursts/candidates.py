@@ -1,7 +1,6 @@
 """From bursts to candidates: the last fit, the convex step, and nulls on the other talkers."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -37,31 +36,41 @@ def is_another_talker(white: Whitened, bursts: Bursts, always_on: Candidate) -> 
 
 def burst_candidates(
     samples: Complex, white: Whitened, found: list[Bursts], settings: Settings
-) -> Iterator[Candidate]:
+) -> list[Candidate]:
     """The constant-modulus ones first, and the cleanest first among those."""
     judged = []
     for bursts in found:
-        levels, gate = bursts.levels(white.samples), bursts.gate
-        power = levels.mean**2 + levels.variance
-        noise = min(levels.noise_power, noise_share(white, bursts.coordinates)) / power
-        on = bursts.output(white.samples)[gate] / (bursts.profile[gate] * math.sqrt(power))
-        is_constant = verdict_on(on, levels.dispersion, bursts.freedom, noise).is_constant_modulus
-        judged.append((not is_constant, levels.dispersion, noise, bursts))
-    for is_doubtful, dispersion, noise, bursts in sorted(judged, key=lambda each: each[:2]):
+        others = [other for other in found if other is not bursts]
         output, gate = bursts.output(white.samples), bursts.gate
         scale = np.mean(np.abs(output[gate]) ** 2) ** -0.5
+        levels = bursts.levels(white.samples)
         candidate = Candidate(
             *_convex_step(samples, white, bursts, scale, settings),
             weights=scale * white.basis[:, : bursts.coordinates.size] @ bursts.coordinates,
             output=scale * output,
-            dispersion=dispersion,
-            noise_share=noise,
-            is_constant_modulus=not is_doubtful,
+            dispersion=levels.dispersion,
+            noise_share=min(levels.noise_power, noise_share(white, bursts.coordinates)) * scale**2,
+            is_constant_modulus=True,
             stands_out=True,
             active=packets(runs(gate), output),
             gate=gate,
         )
-        yield with_deeper_nulls(white, candidate, [other for other in found if other is not bursts])
+        judged.append(_judged(white, with_deeper_nulls(white, candidate, others), bursts))
+    return sorted(judged, key=lambda each: (not each.is_constant_modulus, each.dispersion))
+
+
+def _judged(white: Whitened, candidate: Candidate, bursts: Bursts) -> Candidate:
+    """With the verdict on its final weights, which no longer hear the other talkers."""
+    final = bursts._replace(coordinates=white.inverse @ candidate.weights)
+    levels, on = final.levels(white.samples), candidate.while_on() / bursts.profile[bursts.gate]
+    noise = min(levels.noise_power, noise_share(white, final.coordinates))
+    on /= math.sqrt(levels.mean**2 + levels.variance)
+    verdict = verdict_on(on, levels.dispersion, bursts.freedom, noise)
+    return candidate._replace(
+        dispersion=levels.dispersion,
+        noise_share=noise,
+        is_constant_modulus=verdict.is_constant_modulus,
+    )
 
 
 def _convex_step(

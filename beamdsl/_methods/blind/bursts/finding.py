@@ -9,6 +9,7 @@ from beamdsl._methods.blind.bursts.fit import Bursts, polished, refitted
 from beamdsl._methods.blind.bursts.following import (
     SAME_SIGNATURE,
     followed_up,
+    is_one_talker,
     stands_alone,
     ways_to_follow_up,
     with_other_levels,
@@ -24,7 +25,7 @@ _MOST_SCANNED = 16  # Dimensions, unless the signals fill more.
 _MOST_BURSTS = 64
 _SURE = 10  # The significance of a lead that is worth a second try.
 _NEW = 0.3  # A source that was found before has next to none of its power left.
-_ROUGH = 0.1  # A dispersion that pulses, if they were missed, would give.
+_ROUGH = 0.1  # A roughness that pulses, if they were missed, would give.
 _SMOOTHING = 4  # Samples. Weights that already suit a source need no more to show its bursts.
 _HARDLY_OFF = 0.1  # Packets that leave less of the record than this are a signal that is always on.
 
@@ -42,10 +43,9 @@ def find_bursts(white: Whitened, first: Candidate, gaps: Gate | None) -> list[Bu
     left = samples.copy()
     found: list[Bursts] = []
     failures = 0
-    crowd = np.zeros(samples.shape[1], bool) if crowded else None
-    for beam, ways in _attempts(white, left, first, gaps, crowd):
+    for beam, ways in _attempts(white, left, first, gaps, crowded):
         ways = [each for each in ways if _share_left(each, samples, left) > _NEW]
-        bursts = min(ways, key=lambda each: _impurity(samples, each), default=None)
+        bursts = min(ways, key=lambda each: _impurity(each, samples, left), default=None)
         if bursts and (tone := other_tone(samples, bursts)):
             both, whole = np.linalg.qr(np.column_stack([bursts.coordinates, tone[0]]))[0], tone[1]
             left -= both @ (both.conj().T @ left * whole)
@@ -55,28 +55,30 @@ def find_bursts(white: Whitened, first: Candidate, gaps: Gate | None) -> list[Bu
         if bursts and (crowded or stands_alone(samples, bursts, [])):
             left -= np.outer(bursts.coordinates, bursts.output(left) * bursts.gate)
             failures += not _added(found, bursts, samples)
-            if crowd is not None:
-                crowd |= bursts.gate
         else:
             left -= np.outer(beam, beam.conj() @ left)
             failures += 1
         if failures == size or len(found) == _MOST_BURSTS:
             break
-    return [polished(white, each) for each in found if stands_alone(samples, each, found)]
+    return [
+        polished(white, each)
+        for each in found
+        if is_one_talker(each.levels(samples)) or stands_alone(samples, each, found)
+    ]
 
 
 def bursts_heard_by(white: Whitened, weights: Complex) -> list[Bursts]:
     """Without a scan: the bursts in the output of weights that hear only one source."""
     samples, beam = white.samples, white.inverse @ weights
     gate = gate_of(np.abs(beam.conj() @ samples), _SMOOTHING)
-    if gate is None or not (bursts := followed_up(samples, beam, gate, None)):
+    if gate is None or not (bursts := followed_up(samples, beam, gate, crowded=False)):
         return []
     bursts = with_other_levels(samples, bursts)
     return [] if bursts.gate.all() else [polished(white, bursts)]
 
 
 def _attempts(
-    white: Whitened, left: Complex, first: Candidate, gaps: Gate | None, crowd: Gate | None
+    white: Whitened, left: Complex, first: Candidate, gaps: Gate | None, crowded: bool
 ) -> Iterator[tuple[Complex, list[Bursts]]]:
     """A beam worth trying in what is `left` by then, and the bursts that it may lead to."""
     from beamdsl._methods.blind.loops import likeliest_gate
@@ -89,18 +91,17 @@ def _attempts(
         if (gate := gate_of(envelope, lead.block)) is not None:
             louder = gate & likeliest_gate(envelope / envelope[gate].mean() - 0.5, 2.0)
             is_sure = lead.significance > _SURE
-            ways = ways_to_follow_up(samples, beam, gate, louder, crowd, is_sure)
-        if all(each.levels(samples).dispersion > _ROUGH for each in ways):
+            ways = ways_to_follow_up(samples, beam, gate, louder, crowded, is_sure)
+        if all(each.levels(samples).roughness > _ROUGH for each in ways):
             ways += filter(None, [short_pulses(samples, beam)])
         yield beam, ways
     # A source that is seldom off, or off and on with every sample, leaves the blocks' power steady.
     beam = (white.inverse @ first.weights)[:size]
     beam /= np.linalg.norm(beam)
     if gaps is not None and _share_left(Bursts(beam, gaps.astype(float)), samples, left) > _NEW:
-        yield beam, list(filter(None, [followed_up(samples, beam, gaps, crowd)]))
-    if not first.is_constant_modulus and (line := carrier_beam(left[: white.signals])) is not None:
-        beam = np.pad(line, (0, size - line.size))
-        yield beam, list(filter(None, [short_pulses(samples, beam)]))
+        yield beam, list(filter(None, [followed_up(samples, beam, gaps, crowded)]))
+    if not first.is_plainly_constant() and (line := carrier_beam(left)) is not None:
+        yield line, list(filter(None, [short_pulses(samples, line)]))
 
 
 def _added(found: list[Bursts], bursts: Bursts, white: Complex) -> bool:
@@ -114,10 +115,10 @@ def _added(found: list[Bursts], bursts: Bursts, white: Complex) -> bool:
     return True
 
 
-def _impurity(white: Complex, bursts: Bursts) -> float:
-    """Talkers in turn are as steady together as apart, so this leans to the briefer."""
-    levels = bursts.levels(white)
-    return (levels.dispersion + 1 / levels.contrast) * bursts.gate.mean() ** 0.25
+def _impurity(bursts: Bursts, white: Complex, left: Complex) -> float:
+    """Talkers in turn are as steady together as apart, so this leans to the briefer and newer."""
+    roughness = min(bursts.levels(white).roughness, _ROUGH / 2)  # A shaped pulse is no mixture.
+    return roughness * bursts.gate.mean() ** 0.25 / _share_left(bursts, white, left) ** 2
 
 
 def _share_left(bursts: Bursts, white: Complex, left: Complex) -> float:

@@ -10,6 +10,7 @@ from beamdsl._methods.blind.bursts.turns import one_talker
 from beamdsl._methods.blind.direction import likeness
 from beamdsl._methods.blind.gate import (
     Gate,
+    Levels,
     evidence_of,
     gate_for,
     gate_of,
@@ -35,19 +36,21 @@ _FAINT = 0.1  # Of a burst's power: a receiver's own noise and offset, or a carr
 SAME_SIGNATURE = 0.97  # Whitened signatures that the array can tell apart are nearly orthogonal.
 
 
-def followed_up(white: Complex, beam: Complex, gate: Gate, crowd: Gate | None) -> Bursts | None:
-    """Fit the beam and the gate in turn, from a guess at each; `None` unless they are bursts.
+def is_one_talker(levels: Levels) -> bool:
+    """A constant modulus in white noise. Neither a fade nor a mixture is so clean."""
+    return levels.dispersion < 0.04 and levels.memory < _BEATING
 
-    If there may be more talkers than a beam can null, `crowd` says when the known ones are on.
-    """
+
+def followed_up(white: Complex, beam: Complex, gate: Gate, crowded: bool) -> Bursts | None:
+    """Fit the beam and the gate in turn, from a guess at each; `None` unless they are bursts."""
     count = white.shape[1]
     bursts, home, barred = Bursts(beam, gate.astype(float)), gate, np.zeros(count, bool)
     for _ in range(_MOST_ROUNDS):
-        if np.count_nonzero(gate) < _FEWEST_SAMPLES // 2 or gate.all():
-            return None
-        if crowd is not None:
+        if crowded:
             barred |= gate & ~one_talker(white, bursts.output(white), gate, home)
             gate = gate & ~barred
+        if np.count_nonzero(gate) < _FEWEST_SAMPLES // 2 or gate.all():
+            return None
         bursts = bursts._replace(profile=gate.astype(float))
         bursts = refitted(white, bursts, max(on_weight(white, bursts), _GAPS_FIRST), steps=12)
         envelope = np.where(barred, 0, np.abs(bursts.output(white)))
@@ -61,21 +64,20 @@ def followed_up(white: Complex, beam: Complex, gate: Gate, crowd: Gate | None) -
     # The edges, the beam and the levels were all chosen to suit the samples.
     price = np.count_nonzero(np.diff(gate)) * switch_penalty(count) + len(white)
     is_real = barred.any() or min(evidence[gate].sum(), -evidence[~gate].sum()) > price
-    if crowd is not None:
-        levels = levels_of(envelope[gate | ~crowd], gate[gate | ~crowd])
-    is_real = is_real and levels.contrast > _LEAST_CONTRAST and is_switched(envelope, gate)
+    stands_out = levels.contrast > _LEAST_CONTRAST or (crowded and is_one_talker(levels))
+    is_real = is_real and stands_out and is_switched(envelope, gate)
     return bursts._replace(profile=gate.astype(float)) if is_real else None
 
 
 def ways_to_follow_up(
-    white: Complex, beam: Complex, gate: Gate, louder: Gate, crowd: Gate | None, is_sure: bool
+    white: Complex, beam: Complex, gate: Gate, louder: Gate, crowded: bool, is_sure: bool
 ) -> list[Bursts]:
     """A mixture of bursts that collide is a local optimum, but each end of it is one source.
 
     So may be the `louder` part of the gate. If the first way fails, the others are tried only for
     a lead that `is_sure`.
     """
-    tried = [followed_up(white, beam, gate, crowd)]
+    tried = [followed_up(white, beam, gate, crowded)]
     may_be_mixed = is_sure
     if tried[0] is not None:
         beam, gate = tried[0].coordinates, tried[0].gate
@@ -84,7 +86,7 @@ def ways_to_follow_up(
     if may_be_mixed and louder.any():
         alone = refitted(white, Bursts(beam, louder.astype(float)), _GAPS_FIRST, steps=12)
         if likeness(alone.coordinates, beam) < SAME_SIGNATURE:
-            tried.append(followed_up(white, alone.coordinates, louder, crowd))
+            tried.append(followed_up(white, alone.coordinates, louder, crowded))
     if may_be_mixed and np.count_nonzero(gate) > _PARTS * _FEWEST_SAMPLES:
         for end in np.array_split(np.flatnonzero(gate), _PARTS)[:: _PARTS - 1]:
             part = np.zeros(gate.size)
@@ -92,7 +94,7 @@ def ways_to_follow_up(
             alone = refitted(white, Bursts(beam, part), steps=12).coordinates
             if likeness(alone, beam) < SAME_SIGNATURE:
                 whole = gate_of(np.abs(alone.conj() @ white), end.size)
-                tried.append(None if whole is None else followed_up(white, alone, whole, crowd))
+                tried.append(None if whole is None else followed_up(white, alone, whole, crowded))
     return [each for each in tried if each is not None]
 
 
@@ -134,5 +136,6 @@ def stands_alone(white: Complex, bursts: Bursts, found: list[Bursts]) -> bool:
         return True
     # By the median, which a talker that was missed does not move.
     between = np.median(envelope[~known]) ** 2 / math.log(2)
-    noise = 2 * bursts.levels(white).variance
+    levels = bursts.levels(white)
+    noise = 2 * levels.variance / levels.memory  # Noise is quick, and a fade is slow.
     return bool(between < _QUIET * noise + _FAINT * np.mean(envelope[gate] ** 2))

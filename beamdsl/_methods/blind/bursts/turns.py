@@ -10,7 +10,7 @@ _BLOCK = 16  # Samples over which a signature is measured.
 # Against the noise in a block's signature, which is 1/_BLOCK in each whitened dimension.
 _ANOTHER_SIGNATURE = 8
 _SHARP = 0.75  # Two narrowband signals on at once beat, which changes the signature smoothly.
-_STILL = 0.25  # Of the step between two signatures; noise alone moves a block by less.
+_STILL = 0.4  # Of the squared step between two signatures: 0 for turns, and about 1 for a beat.
 _MOST_TALKERS = 16
 
 
@@ -58,10 +58,12 @@ def _without_a_stranger(samples: Complex, output: Complex, home: Gate) -> Gate |
         if same.all() or not same.any():
             return None
         own, stranger = heard[:, same].mean(axis=1), heard[:, ~same].mean(axis=1)
-    # Within a stranger's turn the signature holds still. Two signals on at once beat.
-    step, inside = own - stranger, ~same[: blocks * _BLOCK].reshape(blocks, _BLOCK).any(axis=1)
-    moves = np.diff(step.conj() @ signatures)[inside[1:] & inside[:-1]] / np.vdot(step, step)
-    if not moves.size or np.median(np.abs(moves)) > _STILL:
+    # Two signals on at once beat, and so look like a stranger now and then. But the second one is
+    # there on both sides of such an edge.
+    step = stranger - own
+    away = step.conj() @ (heard - own[:, None]) / np.vdot(step, step)  # 0 at home, 1 in a stranger.
+    beside = same & (np.convolve(~same, np.ones(2 * _BLOCK + 1), "same") > 0)
+    if np.mean(np.abs(away[beside]) ** 2) - np.var(away[~same]) > _STILL:
         return None
     fewer = min(np.count_nonzero(same), np.count_nonzero(~same))
     clear = np.linalg.norm(own - stranger) ** 2 > 1 + 30 / fewer
