@@ -141,3 +141,41 @@ def test_the_constraints_are_marked_for_the_pattern(scene, x):
     assert bd.MVDR(20).solve(x, scene.array).marks == ((20, 20, 0),)
     beam = bd.LCMV(bd.LookDirection(20) & bd.Nulls(60)).solve(x, scene.array)
     assert set(beam.marks) == {(20, 20, 0), (60, 60, -np.inf)}
+
+
+def test_linear_conditions_in_w_have_the_closed_form(scene, x):
+    w, step = bd.Weights(), 1e-4
+    beam = bd.LCMV([w.response(20) == 1, w.response(20, derivative=1) == 0]).solve(x, scene.array)
+    before, look, after = scene.array.steering([20 - step, 20, 20 + step]).T
+    expected = closed_form(x, np.column_stack([look, (after - before) / step]), [1, 0])
+    np.testing.assert_allclose(beam.weights, expected, atol=1e-6)
+
+
+def test_a_cone_condition_in_w_acts_as_some_loading(scene, x):
+    from scipy.optimize import minimize_scalar
+
+    w, steering = bd.Weights(), scene.array.steering([20])
+    covariance = x @ x.conj().T / x.shape[1]
+
+    def power(log_loading):
+        weights = closed_form(x, steering, [1], np.exp(log_loading))
+        return (
+            np.vdot(weights, covariance @ weights).real / (1 - 0.3 * np.linalg.norm(weights)) ** 2
+        )
+
+    method = bd.LCMV(w.response(20).real >= 1 + 0.3 * bd.norm(w))
+    weights = method.solve(covariance=covariance, array=scene.array).weights
+    assert np.vdot(weights, steering[:, 0]).real >= 1 + 0.3 * np.linalg.norm(weights) - 1e-6
+    least = minimize_scalar(power, bounds=(-5, 5)).fun
+    assert np.vdot(weights, covariance @ weights).real == pytest.approx(least, rel=1e-4)
+
+
+def test_a_gain_in_w_is_not_met_by_cancelling_the_signal(scene, x):
+    with pytest.warns(bd.BeamWarning, match="would cancel the wanted signal"):
+        beam = bd.LCMV(bd.Weights().response(20).real == 1).solve(x[:, :5], scene.array)
+    assert np.mean(np.abs(beam.apply(x[:, :5])) ** 2) > 0.3
+
+
+def test_conditions_in_w_must_fix_a_gain(x):
+    with pytest.raises(bd.InputError, match="fixes no gain"):
+        bd.LCMV(abs(bd.Weights()) <= 1).solve(x)

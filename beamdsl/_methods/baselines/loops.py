@@ -10,7 +10,7 @@ from beamdsl._runtime.compiled import kernel
 # No direction is forgotten below this share of the best-known one's amplitude.
 _LEAST_MEMORY = 1e-5
 # Sigma points lie √3 deviations out, which matches a Gaussian's fourth moment.
-_REACH = math.sqrt(3)
+_REACH = math.sqrt(3)  # Each of a column's two points then has the weight 1/6.
 
 
 @kernel

@@ -53,6 +53,12 @@ def _hears_its_gains(program: Program, weights: Complex, span: Complex) -> bool:
     gains += [bounds.columns for bounds in program.bounds if bounds.sense != "upper"]
     columns = np.hstack([np.empty((len(weights), 0)), *gains])
     heard = weights.conj() @ span @ span.conj().T
+    for condition in program.conditions:
+        # What a condition in w lacks at w = 0 is the gain that it asks for.
+        asked, left = condition.values(0 * weights), condition.values(heard.conj())
+        is_gain = asked != 0 if condition.is_equality else asked > 0
+        if (left[is_gain] / asked[is_gain] > 1 - _HEARD).any():
+            return False
     gain = np.linalg.norm(weights.conj() @ columns)
     return bool(np.linalg.norm(heard @ columns) >= _HEARD * gain)
 
@@ -116,12 +122,13 @@ class _MinimumVariance(Baseline):
 class LCMV(_MinimumVariance):
     """Linearly constrained minimum variance: the least output power that the constraints allow.
 
-    Linear equalities have a closed form. With any other constraint it is solved as a model.
+    Linear equalities have a closed form. With any other constraint it is solved as a model, and
+    gives a `Solution`.
 
     Parameters
     ----------
     constraints : Constraint, or a list of them
-        They must fix a gain, as `LookDirection` does.
+        Named specs or comparisons in `Weights`. They must fix a gain, as `LookDirection` does.
     loading : float, default 0
         A power in the samples' units, which is added to the covariance's diagonal.
 

@@ -11,6 +11,8 @@ from beamdsl._errors import InputError
 from beamdsl._pulses import autocorrelation
 from beamdsl._scenes.sources.base import Source, cycles_a_sample
 
+_LEAST_BANDWIDTH = 1e-5  # The message's filter is 1/bandwidth samples long.
+
 
 def white_gaussian(rng: Generator, *shape: int) -> Complex:
     """Circular complex Gaussian values of unit power."""
@@ -115,7 +117,9 @@ class FM(Source):
         super().__post_init__()
         self._set(
             deviation=real_number("deviation", self.deviation, above=0, at_most=0.5),
-            bandwidth=real_number("bandwidth", self.bandwidth, at_least=1e-5, at_most=0.5),
+            bandwidth=real_number(
+                "bandwidth", self.bandwidth, at_least=_LEAST_BANDWIDTH, at_most=0.5
+            ),
         )
 
     def _message_filter(self) -> Real:

@@ -18,6 +18,9 @@ from beamdsl._pulses import (
 )
 from beamdsl._scenes.sources.base import Source
 
+_MOST_POINTS = 2**16  # A constellation is held as a table.
+_LEAST_BT = 0.1  # A bit is then spread over 13 others, and none can be read.
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Keyed(Source):
@@ -103,7 +106,7 @@ class PSK(Keyed):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(order=whole_number("order", self.order, at_least=2, at_most=65536))
+        self._set(order=whole_number("order", self.order, at_least=2, at_most=_MOST_POINTS))
 
     def _constellation(self) -> Complex:
         return np.exp(2j * np.pi * np.arange(self.order) / self.order)
@@ -132,7 +135,7 @@ class QAM(Keyed):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(order=whole_number("order", self.order, at_least=4, at_most=65536))
+        self._set(order=whole_number("order", self.order, at_least=4, at_most=_MOST_POINTS))
         if math.isqrt(self.order) ** 2 != self.order:
             raise InputError(f"order must be a square such as 16 or 64, not {self.order}.")
 
@@ -170,7 +173,7 @@ class GMSK(Source):
         super().__post_init__()
         self._set(
             samples_per_symbol=whole_number("samples_per_symbol", self.samples_per_symbol),
-            bt=real_number("bt", self.bt, at_least=0.1),
+            bt=real_number("bt", self.bt, at_least=_LEAST_BT),
         )
 
     def _pulse(self) -> Real:

@@ -18,6 +18,7 @@ _USUAL_ROLLOFF, _ROLLOFFS = 0.35, (0.75, 0.5, 0.35, 0.25, 0.2)
 # that was sent is the widest that fits so nearly as well as the best.
 _NARROWING_GAIN = 1.4
 _PULSE_REACH = 6  # Symbols each way. Beyond it lies under 1e-3 of any of those pulses' energy.
+_TABLE_POINTS = 2048  # Interpolating a pulse between so many errs by 1e-5.
 _WHOLE = 0.99  # Of a pulse's energy.
 _OUT_OF_BAND = 1e-9  # Of the power. The matched filter leaves nothing to fit in such dimensions.
 _STEPS = 12  # Of least-squares CMA on the symbols, which halves its error at each.
@@ -100,7 +101,7 @@ def _pulses(instants: Real, period: float, rolloff: float, count: int) -> Any:
 
     reach = math.ceil(_PULSE_REACH * period)
     times = np.round(instants).astype(np.intp)[:, None] + np.arange(-reach, reach + 1)
-    table = np.linspace(0, _PULSE_REACH + 1, 2048)
+    table = np.linspace(0, _PULSE_REACH + 1, _TABLE_POINTS)
     distances = np.abs(times - instants[:, None]) / period
     values = np.interp(distances, table, root_raised_cosine_at(table, rolloff))
     inside = (times >= 0) & (times < count)
