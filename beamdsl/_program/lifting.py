@@ -20,6 +20,23 @@ def _columns(function: Function) -> Complex | None:
     return None if form is None or form[1].any() else form[0].conj().transpose(2, 0, 1)
 
 
+def _with_one_norm(function: Function) -> Function:
+    """Several sums of squares with weights of one sign are one sum of squares."""
+    norms = function.norms
+    if len(norms) < 2 or any(each.power != 2 or each.reduce for each in norms):
+        return function
+    signs = np.sign(np.concatenate([each.weights for each in norms]))
+    if abs(signs.sum()) < signs.size:
+        return function
+    parts = []
+    for each in norms:
+        if (form := analytic(each.rows)) is None:
+            return function
+        rows = rows_of(*form) * np.sqrt(np.abs(each.weights))[:, None, None]
+        parts.append(np.broadcast_to(rows, (len(function.linear), *rows.shape[1:])))
+    return function._replace(norms=(Norms(np.concatenate(parts, axis=1), signs[:1], 2),))
+
+
 def _as_penalty(term: Function) -> Complex | None:
     columns = _columns(term)
     if columns is None or term.norms[0].power != 2 or term.linear[0, -1].real < 0:
@@ -47,14 +64,14 @@ def absorbed(program: Program) -> Program:
     penalties, bounds, terms, conditions = [program.penalty], list(program.bounds), [], []
     constant = program.misfit.constant
     for term in program.terms:
-        if (penalty := _as_penalty(term)) is not None:
+        if (penalty := _as_penalty(_with_one_norm(term))) is not None:
             penalties.append(penalty)
         elif term.norms or term.linear[:, :-1].any() or term.linear[0, -1].real < 0:
             terms.append(term)
             continue
         constant += float(term.linear[0, -1].real)
     for condition in program.conditions:
-        if (bound := _as_bounds(condition)) is None:
+        if (bound := _as_bounds(_with_one_norm(condition))) is None:
             conditions.append(condition)
         else:
             bounds.append(bound)

@@ -12,8 +12,9 @@ from beamdsl._runtime.lapack import squared_length
 
 # A gap is relative to the objective, or to this share of the misfit's natural size if that is
 # more: an exact fit has objective 0, and no gap can be small beside 0.
-_NEGLIGIBLE_SHARE = 1e-6
-_DEEPEST_NULL = 1e-20  # In power. Nulls in a basis that is found to 1e-12 or so go no deeper.
+NEGLIGIBLE_SHARE = 1e-6
+DEEPEST_NULL = 1e-20  # In power. Nulls in a basis that is found to 1e-12 or so go no deeper.
+_TINY = 1e-300  # Keeps a gap finite where nothing sets a size.
 
 
 def squared_norms(matrix: Complex) -> Real:
@@ -209,20 +210,20 @@ class Program(NamedTuple):
         """The smallest objective that a gap is relative to."""
         spread, _, target, _ = self.misfit
         if target or self.basis is None or not self.anchored:
-            return max(_NEGLIGIBLE_SHARE * spread * target**2, 1e-300)
+            return max(NEGLIGIBLE_SHARE * spread * target**2, _TINY)
         # With a free level, go by the least output power that the gains allow. That may be 0, and
         # so may the objective, down to rounding error.
-        rounding = _DEEPEST_NULL * np.linalg.norm(self.basis[:, -1]) ** 2
+        rounding = DEEPEST_NULL * np.linalg.norm(self.basis[:, -1]) ** 2
         floor = rounding * np.linalg.norm(self.penalty) ** 2
         if not spread:
-            return float(max(floor, 1e-300))
+            return float(max(floor, _TINY))
         root = covariance_root(self.samples)
         responses = root.conj().T @ self.basis
         free, anchor = responses[:, :-1], responses[:, -1]
         least = np.linalg.norm(anchor - free @ np.linalg.lstsq(free, anchor, ROUNDING)[0]) ** 2
-        floor += _NEGLIGIBLE_SHARE * spread * least**2
+        floor += NEGLIGIBLE_SHARE * spread * least**2
         floor += spread * (rounding * np.linalg.norm(root) ** 2) ** 2
-        return float(max(floor, 1e-300))
+        return float(max(floor, _TINY))
 
 
 class Answer(NamedTuple):

@@ -11,10 +11,11 @@ from beamdsl._solvers.native.exact_fit import by_multipliers, gentle_share
 from beamdsl._solvers.native.gain_split import with_best_gains
 from beamdsl._solvers.native.stage import run_stage
 
-_DEFAULT_STEPS = 20_000
+_DEFAULT_STEPS = 20_000  # Enough for all but a few in a thousand of the stress run's programs.
 _FIRST_STEPS = 150  # Six times what an ordinary program takes. One that needs more gets help.
-_LONGEST_STAGE = 2000
-_ANCHORED_STAGE = 200
+# Each stage doubles the steps so far, up to this. With an anchor, the gain is shared out anew
+# between stages, so they are shorter.
+_LONGEST_STAGE, _ANCHORED_STAGE = 2000, 200
 # A record is long if it overflows the cache, and if thinned it still has three samples for each of
 # W's unknowns. A prime is unlikely to fall in step with the symbols.
 _LONG_RECORD, _LONG_PER_UNKNOWN, _THINNING = 20_000, 50, 17

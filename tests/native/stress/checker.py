@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg
 
 TOLERANCE = 1e-6
+WEIGHTS_SLACK = 2.1e-5  # In power. The weights hold each bound to 1e-5 in amplitude.
 
 
 def steering(program, sines):
@@ -97,15 +98,15 @@ def check_certificate(program, multipliers):
     assert least_trace(program, columns, weights) > total
 
 
-def check_limits(program, lifted):
+def check_limits(program, lifted, tolerance=TOLERANCE):
     """W meets each bound to the tolerance, and each mask to 0.1 dB on a grid of its own."""
     for limit in program.limits:
         if hasattr(limit, "sectors"):
-            angles = [np.linspace(*sector, 40 * len(lifted)) for sector in limit.sectors]
+            angles = [np.linspace(*sector, 1000 + 40 * len(lifted)) for sector in limit.sectors]
             columns = steering(program, np.sin(np.radians(np.ravel(angles))))[:, :, None]
             values, sense, slack = limit.value, "upper", 10**0.01 - 1
         else:
-            columns, values, sense, slack = limit.columns, limit.values, limit.sense, TOLERANCE
+            columns, values, sense, slack = limit.columns, limit.values, limit.sense, tolerance
         powers = (columns.conj() * np.tensordot(lifted, columns, 1)).real.sum(axis=(0, 2))
         rounding = 4e-16 * lifted.trace().real * (np.abs(columns) ** 2).sum(axis=(0, 2))
         excess = {"upper": powers - values, "lower": values - powers}.get(
@@ -139,6 +140,8 @@ def check_proof(program, solution):
     assert abs(value - solution.objective) <= 0.05 * allowed + rounding
     assert value - lower_bound(program, solution.dual, solution.multipliers) <= allowed
     check_limits(program, solution.lifted)
+    if solution.status == "optimal":
+        check_limits(program, np.outer(solution.weights, solution.weights.conj()), WEIGHTS_SLACK)
     size = np.linalg.norm(solution.weights)
     assert np.allclose(
         program.C.conj().T @ solution.weights, program.v, atol=1e-7 * size, rtol=1e-9

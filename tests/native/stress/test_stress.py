@@ -1,9 +1,11 @@
 """Random programs, with each proof checked by code that shares nothing with the solver.
 
-The full run is `pytest tests/native/stress --stress-programs 6000 -s`.
+The full run is `pytest tests/native/stress --stress-programs 5000 -k proven -s`.
 """
 
+import dataclasses
 import warnings
+from collections import Counter
 from types import SimpleNamespace
 
 import numpy as np
@@ -19,7 +21,7 @@ from .checker import (
     lower_bound,
     objective_at,
 )
-from .programs import random_program
+from .programs import on_columns, random_bounded_program, random_program
 
 
 def outcome(program):
@@ -53,19 +55,31 @@ def outcome(program):
     return solution.status, solution
 
 
-def test_random_programs_are_proven(request):
-    count = request.config.getoption("--stress-programs")
-    outcomes = []
+@pytest.fixture
+def no_local_search(monkeypatch):
+    """It only improves the weights once W is known, and takes longer than all of the rest."""
+    monkeypatch.setattr(
+        "beamdsl._model.refinement.refined", lambda program, convex, factor, first, bound: first
+    )
+
+
+@pytest.mark.usefixtures("no_local_search")
+@pytest.mark.parametrize(
+    ("make", "allowed"),
+    [(random_program, 0.005), (random_bounded_program, 0.01)],
+    ids=["equalities", "bounds"],
+)
+def test_random_programs_are_proven(request, make, allowed):
+    count, tally = request.config.getoption("--stress-programs"), Counter()
     for seed in range(count):
         try:
-            outcomes.append(outcome(random_program(seed))[0])
+            tally[outcome(make(seed))[0]] += 1
         except AssertionError as error:
             raise AssertionError(f"program {seed}") from error
-    tally = {name: outcomes.count(name) for name in sorted(set(outcomes))}
-    print(tally)
-    unproven = tally.get("iteration_limit", 0) + tally.get("unproven", 0)
-    # The rule is 99.5%. A short slice is too coarse to show that, so it may miss two.
-    assert unproven <= max(2, 0.005 * (tally["optimal"] + unproven))
+    print(dict(tally))
+    unproven = tally["iteration_limit"] + tally["unproven"]
+    # A short run is too coarse to show the allowed share, so it may miss two.
+    assert unproven <= max(2, allowed * (tally["optimal"] + tally["relaxed"] + unproven))
 
 
 def test_the_proof_survives_rounding_beside_output_power_on_loud_data():
@@ -94,9 +108,11 @@ def test_a_sample_agrees_with_picos(request):
     assert compared >= 10
 
 
-def test_the_checker_rejects_a_false_proof():
+def plain_program(*limits):
+    """Eq. 6 within these limits."""
     x = bd.Scene(bd.ULA(6), bd.QPSK(10), [bd.Gaussian(-30)]).simulate(80, 0)
-    program = SimpleNamespace(
+    return SimpleNamespace(
+        model=bd.trace_norm().subject_to(*(limit.constraint for limit in limits)),
         x=x,
         C=np.empty((6, 0)),
         v=np.empty(0),
@@ -104,8 +120,35 @@ def test_the_checker_rejects_a_false_proof():
         power=0.0,
         modulus=1.0,
         spread=1,
-        limits=[],
+        limits=limits,
     )
-    check_proof(program, bd.trace_norm().solve(x))
+
+
+def test_the_checker_rejects_a_false_proof():
+    program = plain_program()
+    check_proof(program, program.model.solve(program.x))
     with pytest.raises(AssertionError):
-        check_proof(program, bd.trace_norm().solve(x, tolerance=1e-2))
+        check_proof(program, program.model.solve(program.x, tolerance=1e-2))
+
+
+@pytest.mark.parametrize(("field", "factor"), [("values", 0.9), ("values", -1), ("limits", 0.9)])
+def test_the_checker_rejects_false_multipliers(field, factor):
+    program = plain_program(on_columns(np.eye(6), np.full(6, 0.02), "upper"))
+    solution = program.model.solve(program.x)
+    check_proof(program, solution)
+    (part,) = solution.multipliers
+    false = part._replace(**{field: factor * getattr(part, field)})
+    with pytest.raises(AssertionError):
+        check_proof(program, dataclasses.replace(solution, multipliers=(false,)))
+
+
+def test_the_checker_rejects_half_of_a_certificate():
+    program = plain_program(
+        on_columns(np.eye(6), np.full(6, 0.02), "upper"), on_columns(np.eye(6), 0.121, "lower")
+    )
+    with pytest.raises(bd.InfeasibleError) as caught:
+        program.model.solve(program.x)
+    check_certificate(program, caught.value._certificate)
+    for half in caught.value._certificate:
+        with pytest.raises(AssertionError):
+            check_certificate(program, [half])

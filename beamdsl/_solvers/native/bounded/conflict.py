@@ -10,7 +10,7 @@ from beamdsl._solvers.native.bounded.search import Search
 
 # A constraint stays among those named unless the rest are shown to conflict in this many steps.
 _STEPS = 150
-_TOLERANCE = 1e-3
+_TOLERANCE = 1e-3  # It only has to show that some W meets the rest.
 
 
 def conflicting_names(found: Contradiction) -> list[str]:

@@ -14,7 +14,7 @@ from beamdsl._solvers.native.bounded.loop import Contradiction, run
 from beamdsl._solvers.native.bounded.proof import prove
 from beamdsl._solvers.native.bounded.search import Search
 
-_DEFAULT_STEPS = 1000
+_DEFAULT_STEPS = 1000  # Fifty times what an ordinary program takes.
 # A smaller multiplier, beside the largest, was only there for the proof.
 _BINDING_SHARE = 1e-4
 

@@ -17,8 +17,8 @@ from beamdsl._solvers.native.bounded.lagrangian import (
 )
 from beamdsl._solvers.native.bounded.products import add_curvatures, correlate
 
-_SHIFT_GROWTH = 20.0
-_LARGEST_SHIFT = 1e200
+_SHIFT_GROWTH = 20.0  # More than a step lets it decay, so that one retry usually succeeds.
+_LARGEST_SHIFT = 1e200  # Only a Hessian that has overflowed needs more.
 
 
 @spliced

@@ -21,7 +21,7 @@ from beamdsl._solvers.native.misfit import MOST_TRIALS, next_trial, quartic
 
 # A relative rise in the merit that rounding cannot explain.
 _REAL_RISE = 1e-9
-_SHORTEST_STEP = 1e-12
+_SHORTEST_STEP = 1e-12  # A shorter one changes V by little more than rounding error.
 _CORRECTIONS = 3  # Each makes the path right to one more power of the step.
 
 

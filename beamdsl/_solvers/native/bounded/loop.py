@@ -10,14 +10,14 @@ from beamdsl._solvers.native.bounded.proof import SLACK_SHARE, Proof, contradict
 from beamdsl._solvers.native.bounded.rank import renew
 from beamdsl._solvers.native.bounded.search import Search
 
-# A mask's peaks show at this accuracy, 0.004 dB, so its first answer needs no more.
-_ROUGH_ACCURACY = 1e-3
+# A mask's peaks show at this accuracy, 0.04 dB, so its first answer needs no more.
+_ROUGH_ACCURACY = 1e-2
 # These set only the speed, never what counts as proven.
-_STEPS_PER_CALL = 30
-_STEPS_PER_BASIS = 40
+_STEPS_PER_CALL = 30  # An ordinary program takes about 20. After more, the rank gets attention.
+_STEPS_PER_BASIS = 12  # Damping depends on the basis, which goes stale as the multipliers grow.
 _FIRST_STRICTNESS = 1e-2  # The gain of a last Newton step, beside the accuracy.
 _TIGHTENING, _STRICTEST = 1e-3, 1e-20  # After a proof fails.
-_RELAXING = 10.0
+_RELAXING = 10.0  # Undoes one round's stiffening.
 _WORTHY_SHARE = 0.1  # A new rank that may gain this share of the multipliers' change delays it,
 _MOST_DELAYS = 3  # though only so many times in a row.
 

@@ -29,14 +29,15 @@ RUNNING, SETTLED, ROUND_OVER, STRAINED, OUT_OF_STEPS = range(5)
 _ROUND_ACCURACY = 0.3  # Of a round's minimum, beside the change in its multipliers (Rockafellar).
 _STIFFENING = 10.0  # After each round, unless the multipliers' change fell to the next share.
 _QUICK_FALL = 1e-3
-_STRAIN = 10.0
-_SHIFT_DECAY, _LEAST_SHIFT = 0.1, 1e-14
+_STRAIN = 10.0  # The multipliers' worth over the objective, from which a certificate is sought.
+_SHIFT_DECAY, _LEAST_SHIFT = 0.1, 1e-14  # Levenberg's damping fades, down to rounding error.
 _DAMPED_SHARE = 0.1  # If the shift makes up this much of the decrement, that may be far too low,
 _DAMPED_DOUBT = 100.0  # and counts this many times over.
 _CURVED_SHARE = 0.02  # Of the decrement: a step whose own square cost this much is worth bending.
 _SHORT_STEP, _WORTHY_REACH, _BACKTRACKING = 0.5, 1.5, 0.4  # If it is short, and can be longer.
-_STALE_DRIFT = 0.03  # The samples' Hessian is kept until the outputs have moved by this share,
-_DRIFT_PER_STEP = 0.003  # or for ten steps.
+_REACH_GROWTH = 3.0  # A bent step first tries this many times the last one's length.
+_STALE_DRIFT = 0.1  # The samples' Hessian is kept until the outputs have moved by this share,
+_DRIFT_PER_STEP = 0.01  # or for ten steps.
 
 
 @spliced
@@ -132,7 +133,7 @@ def advance(
         step, reached = straight_step(terms, reading, linear, square, scale)
         climb = restoring_slopes(terms, curvatures, square)[1] * step * step * step
         is_curved = climb > _CURVED_SHARE * decrement
-        is_bent, reach = False, min(1.0, 3 * max(reach, 2 * step))
+        is_bent, reach = False, min(1.0, _REACH_GROWTH * max(reach, 2 * step))
         while is_curved and step < _SHORT_STEP and reach > _WORTHY_REACH * step and not is_bent:
             bend, bent = bent_step(terms, curvatures, triangle, columns, outputs, changes, reach)
             tried = read(terms, products(bent, bent, 1.0))

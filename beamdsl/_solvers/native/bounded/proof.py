@@ -18,6 +18,7 @@ SLACK_SHARE = 0.15
 _ROUNDING_SHARE = 0.1  # Of one such share, for the error in forming S.
 # A certificate's margin must be this share of its terms, which is far above their rounding error.
 _CERTAIN_MARGIN = 1e-9
+_DEFINITE = 10 * _EPSILON  # The least eigenvalue that rounding cannot give a matrix of norm 1.
 
 
 class Proof(NamedTuple):
@@ -123,7 +124,7 @@ def _least_trace(program: Program, columns: Complex, weights: Real) -> float:
     _, lengths, rows = np.linalg.svd(free, full_matrices=False)
     rows = rows[lengths > ROUNDING * np.linalg.norm(root)]
     levels, axes = np.linalg.eigh((rows * signs) @ rows.conj().T)
-    if levels.size and levels[0] < 10 * _EPSILON:
+    if levels.size and levels[0] < _DEFINITE:
         return -math.inf
     if not program.anchored:
         return 0.0

@@ -1,5 +1,8 @@
 """Keep V's rank right: drop the columns that are better gone, and add what S says is missing."""
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
 
 from beamdsl._checks import Complex, Real
@@ -25,24 +28,51 @@ def renew(search: Search) -> float:
         powers, hope = powers - own, hope + point.slopes.dot(own)
         kept.pop()
 
-    if len(kept) < free:
-        outside = axes[len(kept) :].T
-        within = outside.conj().T @ blas().zhemm(1.0, point.gram.T[:free, :free], outside)
-        levels, vectors = np.linalg.eigh(within)
-        final_power = _FINAL_SHARE * (np.linalg.norm(rows[:, :free]) ** 2 + search.size)
-        amounts = search.size * _TRIED_POWERS
-        for k in np.flatnonzero(levels < 0)[: 1 + (anchors + len(kept)) // 4]:
-            row = outside @ vectors[:, k]
-            own = _powers_of(search, row)
-            if falling := np.count_nonzero(_slopes_along(search, powers, own, amounts) < 0):
-                amount = amounts[falling - 1]
+    final_power = _FINAL_SHARE * (np.linalg.norm(rows[:, :free]) ** 2 + search.size)
+    amounts, most = search.size * _TRIED_POWERS, _needed_rank(search)
+    missing = _downhill(point.gram, axes[len(kept) :].T, 1 + (anchors + len(kept)) // 4)
+    for k, (row, slope) in enumerate(missing):
+        own = _powers_of(search, row)
+        if falling := np.count_nonzero(_slopes_along(search, powers, own, amounts) < 0):
+            amount = amounts[falling - 1]
+            if len(kept) < most:
                 kept.append(row * np.sqrt(amount))
-                powers, hope = powers + amount * own, hope - levels[k] * max(amount, final_power)
+            else:  # V is at a saddle point, which a weak column can leave in this direction.
+                kept[-1 - k] = kept[-1 - k] + row * np.sqrt(amount)
+            powers, hope = powers + amount * own, hope - slope * max(amount, final_power)
 
     search.rows = np.zeros((max(anchors + len(kept), 1), rows.shape[1]), complex)
     search.rows[:anchors] = rows[:anchors]
     search.rows[anchors : anchors + len(kept), :free] = np.reshape(kept, (-1, free))
     return hope
+
+
+def _downhill(gram: Complex, outside: Complex, count: int) -> Iterator[tuple[Complex, float]]:
+    """Up to `count` unit vectors v in the span of `outside`, each with its vᴴSv, which is negative.
+
+    They share out all of S's negative eigenvectors. Bounds on single sensors make those the axes,
+    and V would otherwise need a column for each.
+    """
+    if outside.size:
+        free = len(outside)
+        within = outside.conj().T @ blas().zhemm(1.0, gram.T[:free, :free], outside)
+        levels, vectors = np.linalg.eigh(within)
+        negative = np.count_nonzero(levels < 0)
+        for k in range(min(count, negative)):
+            own = slice(k, negative, count)
+            mixture = levels[own] / levels[k]
+            mixture /= np.linalg.norm(mixture)
+            yield outside @ (vectors[:, own] @ mixture), levels[own] @ mixture**2
+
+
+def _needed_rank(search: Search) -> int:
+    """If m linear functions of W matter, some optimum has a rank r with r² ≤ m (Pataki).
+
+    One more column lets V leave a saddle point. Further ones only make each step dearer.
+    """
+    program, starts = search.frame.program, search.frame.starts
+    active = np.count_nonzero(search.point.slopes[starts[:-1]])
+    return math.isqrt(active + program.samples.shape[1] + program.anchored) + 1
 
 
 def _powers_of(search: Search, row: Complex) -> Real:

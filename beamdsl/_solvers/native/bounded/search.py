@@ -7,7 +7,7 @@ import numpy as np
 
 from beamdsl._checks import Complex, Real
 from beamdsl._program.covariance import ROUNDING
-from beamdsl._program.program import Bounds, Program, squared_norms
+from beamdsl._program.program import DEEPEST_NULL, NEGLIGIBLE_SHARE, Bounds, Program, squared_norms
 from beamdsl._runtime.lapack import blas
 from beamdsl._solvers.native.bounded.frame import first_basis, gather, later_basis, lay_out
 from beamdsl._solvers.native.bounded.newton import advance
@@ -15,12 +15,9 @@ from beamdsl._solvers.native.stage import start_rows
 
 # At a low stiffness, one Newton step can free many bounds at once. So a search begins with this
 # share of the objective, or with this many times the largest multiplier that it is given.
-_FIRST_STIFFNESS, _RESUMED_STIFFNESS = 0.1, 10.0
-_FIRST_SHIFT = 1e-6
+_FIRST_STIFFNESS, _RESUMED_STIFFNESS = 0.1, 100.0
+_FIRST_SHIFT = 1e-6  # Of the Hessian's diagonal, in a basis where the curvature is about 1.
 _FAR_SHORT = 0.5  # A start with more of a lower bound's power than this already has the scale.
-# As in `Program.negligible`: the shares of the misfit's natural size, and of the weights' power,
-# below which an objective counts as zero.
-_NEGLIGIBLE_SHARE, _ROUNDING_POWER = 1e-6, 1e-20
 
 
 class Point(NamedTuple):
@@ -115,8 +112,8 @@ class Search:
         program = self.frame.program
         if not (program.anchored or program.misfit.target):
             factor, spread = self.factor, program.misfit.spread
-            rounding = _ROUNDING_POWER * squared_norms(factor).sum()
-            floor = _NEGLIGIBLE_SHARE * spread * program.powers_at(factor).mean() ** 2
+            rounding = DEEPEST_NULL * squared_norms(factor).sum()
+            floor = NEGLIGIBLE_SHARE * spread * program.powers_at(factor).mean() ** 2
             floor += spread * (rounding * squared_norms(program.samples).mean()) ** 2
             floor += rounding * squared_norms(program.penalty).sum()
             self._floor = max(float(floor), program.negligible())
