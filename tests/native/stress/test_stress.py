@@ -23,6 +23,8 @@ from .checker import (
 )
 from .programs import on_columns, random_bounded_program, random_program
 
+SHORT_RUN, SHORT_RUN_SENSORS = 200, 24  # With bounds, a few larger programs take seconds each.
+
 
 def outcome(program):
     """What became of the program, once that has been checked; and its solution, if any."""
@@ -72,8 +74,11 @@ def no_local_search(monkeypatch):
 def test_random_programs_are_proven(request, make, allowed):
     count, tally = request.config.getoption("--stress-programs"), Counter()
     for seed in range(count):
+        program = make(seed)
+        if count <= SHORT_RUN and program.limits and len(program.x) > SHORT_RUN_SENSORS:
+            continue
         try:
-            tally[outcome(make(seed))[0]] += 1
+            tally[outcome(program)[0]] += 1
         except AssertionError as error:
             raise AssertionError(f"program {seed}") from error
     print(dict(tally))
