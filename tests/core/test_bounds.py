@@ -94,7 +94,7 @@ def test_the_solution_says_when_no_rank_one_answer_meets_the_magnitudes():
     ("constraints", "named", "spared"),
     [
         ([bd.LookDirection(20), bd.Nulls(5), bd.Nulls(20)], r"Direction\(20\).*Nulls\(20\)", "(5)"),
-        ([bd.Nulls(np.linspace(-70, 70, 8)), bd.SignalSubspace(8)], "Nulls", "Subspace"),
+        ([bd.Nulls(np.linspace(-70, 70, 8)), bd.SignalSubspace(7)], "Nulls", "Subspace"),
         ([bd.LookDirection(20), bd.SignalSubspace(1), bd.Nulls(-30)], "Subspace.*Nulls", "Look"),
         ([bd.LookDirection(30), bd.LookDirection(150, 2), bd.Nulls(0)], "30.*150", "Nulls"),
         ([bd.Nulls(-40), bd.Magnitude(LINE.steering([5, 5]), [1, 2])], "Magnitude", "Nulls"),
