@@ -72,7 +72,7 @@ def spectrogram(x: Any, found: xr.Dataset | None = None, ax: Axes | None = None)
     ax.set_ylabel("offset from the centre" + ("" if rate else " (cycles a sample)"))
     if rate:
         ax.yaxis.set_major_formatter(EngFormatter("Hz"))
-    ax.set_ylim(frequencies[[0, -1]] * (rate or 1))
+    ax.set_ylim(*frequencies[[0, -1]] * (rate or 1))
     if found is not None:
         _mark(ax, found if "signal" in found.dims else found.expand_dims("signal"), rate or 1)
     return ax

@@ -91,7 +91,7 @@ def envelope(x: Any, solution: Any, ax: Axes | None = None) -> Axes:
         ax.fill_between(times, least, most, color=line.get_color(), alpha=0.35, linewidth=0)
     if bursts := bursts_within(solution, magnitude.size):
         spans = [(at(start), at(stop) - at(start)) for start, stop in bursts]
-        look = {
+        look: dict[str, Any] = {
             "color": "tab:green",
             "alpha": 0.15,
             "linewidth": 0,
