@@ -113,7 +113,8 @@ def solve_with_picos(
     """With "auto", the free solvers are tried in turn, and the least gap is kept."""
     # CVXOPT is ten times quicker on many small cones, and QICS on one large one.
     free = ("cvxopt", "qics") if program.is_cone_program() else ("qics", "cvxopt")
-    answers, failure = [], None
+    answers: list[Answer] = []
+    failure = None
     for place, name in enumerate(free if solver == "auto" else (solver,)):
         require(name)
         try:
