@@ -159,6 +159,8 @@ def checked_matrix(x: Any, array: SensorArray | None) -> NDArray[Any]:
 
 
 def check_finite(samples: NDArray[Any], first_sample: int = 0) -> None:
+    if samples.flags.forc and np.isfinite(np.vdot(flat := samples.ravel("K"), flat)):
+        return  # This is several times quicker than a test of each sample.
     faulty = ~np.isfinite(samples)
     if faulty.any():
         sample, sensor = np.argwhere(faulty.T)[0]

@@ -1,8 +1,11 @@
 """Track a QPSK source while a jammer moves and a rival QPSK source grows; measure the rate."""
 
 import argparse
+import subprocess
+import sys
 import time
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -41,17 +44,19 @@ def draw(times: np.ndarray, curves: dict[str, list[float]], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--plot", type=Path, help="save the figure here")
-    parser.add_argument("--quick", action="store_true", help="a short record")
-    arguments = parser.parse_args()
-    x, sent = record(20_000 if arguments.quick else 200_000)
-    bd.track(bd.blind(), x[:, : 2 * BLOCK], block=BLOCK)
-    began = time.perf_counter()
-    tracked = bd.track(bd.blind(), x, block=BLOCK)
-    rate = sent.size / (time.perf_counter() - began)
+def best_rate(x: np.ndarray, block: int | None) -> float:
+    """In samples for each second of processor time."""
+    times = []
+    for _ in range(4):
+        began = time.process_time()
+        bd.track(bd.blind(), x, block=block)
+        times.append(time.process_time() - began)
+    return x.shape[1] / min(times)
 
+
+def moving_scene(samples: int, plot: Path | None) -> None:
+    x, sent = record(samples)
+    tracked = bd.track(bd.blind(), x, block=BLOCK)
     middles, weights = (tracked.start + tracked.stop).values / 2, tracked.weights.values
     scenes = [scene_at(middle / sent.size) for middle in middles]
     curves = {
@@ -62,8 +67,49 @@ if __name__ == "__main__":
     losses = np.subtract(curves["optimum"], curves["track"])
     gains = (tracked.output.values * sent.conj()).reshape(-1, BLOCK).mean(axis=1)
     jump = np.degrees(np.abs(np.angle(gains[1:] / gains[:-1]))).max()
-    print(f"{rate:,.0f} samples a second, on {ARRAY.sensors} sensors in blocks of {BLOCK}")
+    print(f"{best_rate(x, BLOCK):,.0f} samples a second, on 8 sensors in blocks of {BLOCK}")
+    print(f"{best_rate(x, None):,.0f} samples a second, in blocks of the default length")
     print(f"loss: median {np.median(losses):.2f} dB, worst {losses.max():.2f} dB")
     print(f"largest phase step between blocks: {jump:.2f}°")
-    if arguments.plot:
-        draw(middles, curves, arguments.plot)
+    if plot:
+        draw(middles, curves, plot)
+
+
+def whole_command(gigabytes: float) -> None:
+    """Time beamdsl track, from its start to its exit, on a file like a KrakenSDR's."""
+    import resource
+
+    rate, length = 2.4e6, 1_000_000
+    scene = bd.Scene(bd.ULA(5), bd.QPSK(20, 2), [bd.QPSK(-15), bd.Gaussian(-50, 100)], NOISE)
+    piece, sent = scene.simulate(length, seed=0), scene.signals(length, seed=0)[0]
+    piece = np.ascontiguousarray(piece.T, np.complex64)
+    pieces = round(gigabytes * 1e9 / piece.nbytes)
+    with TemporaryDirectory() as folder:
+        capture, signal = Path(folder, "capture.cf32"), Path(folder, "signal.sigmf-data")
+        with capture.open("wb") as file:
+            for _ in range(pieces):
+                file.write(piece)
+        flags = ["--interleaved", "5", "--sample-rate", str(rate), "-o", signal]
+        subprocess.run([sys.executable, "-m", "beamdsl", "track", capture, *flags], check=True)
+        last = np.fromfile(signal, np.complex64, offset=8 * length * (pieces - 1))
+    used = resource.getrusage(resource.RUSAGE_CHILDREN)
+    seconds, duration = used.ru_utime + used.ru_stime, pieces * length / rate
+    error = np.mean(np.abs(last / np.vdot(sent, last) * np.vdot(sent, sent) - sent) ** 2)
+    sinr = 10 * np.log10(np.mean(np.abs(sent) ** 2) / error)
+    print(f"{duration:.1f} s of signal took {seconds:.1f} s of processor time, start-up included:")
+    print(f"{duration / seconds:.1f} times real time")
+    print(f"SINR at the end: {sinr:.2f} dB, of an optimum {scene.optimal_sinr_db:.2f} dB")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--plot", type=Path, help="save the figure here")
+    parser.add_argument("--quick", action="store_true", help="a short record")
+    parser.add_argument(
+        "--gigabytes", type=float, help="instead, time beamdsl track on a temporary file this large"
+    )
+    arguments = parser.parse_args()
+    if arguments.gigabytes:
+        whole_command(arguments.gigabytes)
+    else:
+        moving_scene(20_000 if arguments.quick else 200_000, arguments.plot)

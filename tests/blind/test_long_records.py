@@ -122,3 +122,10 @@ def test_a_bad_sample_outside_the_excerpt_is_named(x):
     x[3, 99_991] = np.nan
     with pytest.raises(bd.InputError, match="sensor 3, sample 99991"):
         bd.blind().solve(x)
+
+
+def test_dead_and_copied_channels_are_ignored(x):
+    faulty = np.vstack([x[:2], np.zeros(N, x.dtype), x[2:]])
+    for samples in faulty, np.vstack([faulty, x[0]]):
+        y = bd.blind().solve(samples).apply(samples)
+        assert np.allclose(y, bd.blind().solve(x).apply(x), atol=0.01)

@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 
 from beamdsl._checks import Complex, Real
 from beamdsl._program.covariance import covariance_root
+from beamdsl._runtime.lapack import lapack
 
 _CHUNK_BYTES = 2**18  # Half of a small second-level cache.
 _PIECE = 2**14  # Samples of the output. A sum of more would lose digits in single precision.
 _FRAME = 256  # Samples, for each 32 rows. The frames' products are then an eighth of the record.
-# Below this share of the largest, an eigenvalue of XXᴴ has too few correct digits.
-_RESOLVED_EIGENVALUE = 1e-11
+# If the earlier rows predict all but this share of a row's power, XXᴴ has too few correct digits.
+_RESOLVED_SHARE = 1e-10
 
 
 def precision_of(x: NDArray[Any]) -> np.dtype[Any]:
@@ -104,15 +105,11 @@ class Record:
     @cached_property
     def root(self) -> Complex:
         """F with FFᴴ = R, with as many columns as rows."""
-        scale = np.sqrt(self.covariance.diagonal().real)
-        live = np.flatnonzero(scale)
-        powers, vectors = np.linalg.eigh(
-            self.covariance[live][:, live] / scale[live] / scale[live, None]
-        )
+        powers = self.covariance.diagonal().real
+        root, failed = lapack().zpotrf(self.covariance + np.diag(powers == 0), lower=True)
+        if not failed and (root.diagonal().real ** 2 > _RESOLVED_SHARE * powers).all():
+            return root * (powers > 0)
         root = np.zeros((self.rows, self.rows), complex)
-        if powers[0] > _RESOLVED_EIGENVALUE * powers[-1]:
-            root[live, : live.size] = scale[live, None] * vectors * np.sqrt(powers)
-            return root
         for _, samples, _ in self.chunks():
             joined = np.hstack([root, samples])
             root = covariance_root(joined) * np.sqrt(joined.shape[1])
