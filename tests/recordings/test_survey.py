@@ -127,6 +127,14 @@ def test_a_weak_signal_on_the_slope_of_a_wide_one(jammed):
     assert_allclose(found.azimuth, [20, 55], atol=2)
 
 
+@pytest.mark.parametrize("phase", [1, 1j, -1, -1j])
+def test_the_ripple_of_a_jammers_echo_does_not_widen_a_signal(phase):
+    jam = 10 * noise(COUNT, seed=3)
+    x = sent(jam, 0, -40) + sent(0.6 * phase * np.roll(jam, 2), 0, 5) + noise(4, COUNT)
+    found = bd.survey(x + sent(3 * fm(0.05), 0.2, 35))
+    assert_allclose([found.offset, found.width], [[0.2], [0.05]], atol=0.015)
+
+
 def test_a_weak_signal_under_a_swept_jammer():
     chirp = np.exp(2j * np.pi * np.cumsum(TIME / 97 % 1 - 0.5))
     found = bd.survey(sent(30 * chirp, 0, -40) + sent(0.4 * fm(0.02), 0.2) + noise(4, COUNT), ARRAY)

@@ -101,6 +101,9 @@ class Signal:
         """The SNR that its beam gives in each bin, over the whole record."""
         return through(self.candidate.weights, self.frames.mean_covariances) / self.noise - 1
 
+    def mean_power_in(self, band: Band) -> float:
+        return float(self.mean_excess[self.frames.bins(*band.span)].sum())
+
     def power_in(self, band: Band) -> float:
         """What its beam hears there during the excerpt, above the noise."""
         power = power_of(band_of(self.spectrum, band, self.frames.size)).mean()

@@ -44,7 +44,9 @@ class Frames:
 
     def _dc_offset(self) -> Complex:
         """From the more usual half of the frames, or bursts at 0 Hz would spread over the gaps."""
-        starts = self.hop * np.arange(0, self.count, math.ceil(self.count / _MOST_FRAMES_FOR_DC))
+        starts = range(
+            0, self.count * self.hop, math.ceil(self.count / _MOST_FRAMES_FOR_DC) * self.hop
+        )
         weights = self._window / self._window.sum()
         means = np.array([self.samples(at, at + self.size) @ weights for at in starts])
         usual = np.median(means.real, axis=0) + 1j * np.median(means.imag, axis=0)

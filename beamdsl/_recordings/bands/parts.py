@@ -26,7 +26,7 @@ _LONGEST_SYMBOLS = 6  # In frames.
 def transmissions(signals: list[Signal]) -> list[Candidate]:
     """The strongest peak takes its parts, and then the strongest of the rest."""
     peaks = [each for each in signals if not each.candidate.is_brief]
-    own = [each for each in signals if each in peaks or not _is_made_of(each, peaks)]
+    own = [each for each in signals if each.is_skirt or not _is_made_of(each, peaks)]
     left = [replace(each, on=_bridged(each.on), heard=_bridged(each.heard)) for each in own]
     left.sort(key=_precedence)
     found: list[Candidate] = []
@@ -46,11 +46,12 @@ def transmissions(signals: list[Signal]) -> list[Candidate]:
     return found
 
 
-def _is_made_of(burst: Signal, peaks: list[Signal]) -> bool:
-    """A transmitter's click is wide, and what is then heard in its band is the signals there."""
-    inside = [burst.beside(each) for each in peaks if 2 * each.band.width < burst.band.width]
-    theirs = sum(burst.power_in(band) for band in inside if band.overlap(burst.band) > 0)
-    return theirs > _NEARLY_ALL * burst.power_in(burst.band)
+def _is_made_of(wide: Signal, peaks: list[Signal]) -> bool:
+    """A click or a jammer's ripple is wide, and what is heard in its band is the signals there."""
+    inside = [wide.beside(each) for each in peaks if 2 * each.band.width < wide.band.width]
+    power_in = wide.power_in if wide.candidate.is_brief else wide.mean_power_in
+    theirs = sum(power_in(band) for band in inside if band.overlap(wide.band) > 0)
+    return theirs > _NEARLY_ALL * power_in(wide.band)
 
 
 def _bridged(on: Gate) -> Gate:

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage, signal, special
 
 from beamdsl._checks import Complex, Real
@@ -56,7 +57,7 @@ def _peaks(frames: Frames, level: Real, covers: int) -> Iterator[Candidate]:
     covariances = frames.mean_covariances.copy()
     # The variance of log det of a complex Wishart matrix.
     variance = special.polygamma(1, frames.count - np.arange(frames.sensors)).sum()
-    for smoothing in 2 ** np.arange(int(math.log2(frames.size)) - 2):
+    for smoothing in (1 << power for power in range(int(math.log2(frames.size)) - 2)):
         tried = np.zeros(frames.size, bool)
         while extent := _next_peak(level, smoothing, variance, tried):
             bins = frames.bins(*extent)
@@ -64,7 +65,7 @@ def _peaks(frames: Frames, level: Real, covers: int) -> Iterator[Candidate]:
             powers, directions = np.linalg.eigh(covariances[bins].mean(axis=0))
             powers[: frames.sensors - covers] = 0
             covered = background + (directions * powers) @ directions.conj().T
-            candidate = _candidate(covariances[bins], covered, extent[0], level[bins].argmax())
+            candidate = _candidate(covariances[bins], covered, extent[0], level[bins] - floor)
             is_clear = not covers or (candidate.excess or 0) > _CLEAR_RISE * candidate.band.width
             if is_clear and candidate.band.width <= WIDEST * frames.size:
                 yield candidate
@@ -105,7 +106,7 @@ def _reach(side: Real, smoothing: int, fall: float, scatter: float) -> int:
     starts = np.arange(1, valley + 1)
     sums = np.append(0, np.cumsum(side))
 
-    def ground(first: Real) -> Real:
+    def ground(first: NDArray[np.intp]) -> Real:
         first = np.minimum(first, valley)
         stop = np.minimum(
             first
@@ -138,8 +139,13 @@ def _flanks(covariances: Complex, level: Real, lo: int, hi: int) -> tuple[Comple
     return covariances[bins].mean(axis=0), float(level[bins].mean())
 
 
-def _candidate(inside: Complex, background: Complex, first: int, top: np.intp) -> Candidate:
-    rises, beams = strongest_beams(inside.mean(axis=0), background)
+def _candidate(inside: Complex, background: Complex, first: int, heights: Real) -> Candidate:
+    # The band is measured by a beam that rejects what the top stands on, as a jammer's ripple.
+    top, is_high = heights.argmax(), heights >= heights.max() - abs(heights.max()) / 2
+    foot = background + inside[~is_high].sum(axis=0) / len(inside)
+    sharp = strongest_beams(inside[is_high].mean(axis=0), foot)[1][:, 0]
+    edges = occupied(through(sharp, inside) / through(sharp, background) - 1)
+    rises, beams = strongest_beams(inside[slice(*Band(*edges).span)].mean(axis=0), background)
     excess = through(beams[:, 0], inside) - 1
     count = max(np.count_nonzero(rises > _CLEAR_RISE), 1)
     # A transmitter lifts an eigenvalue out of the noise. A receiver's passband lifts them all, and
@@ -147,5 +153,5 @@ def _candidate(inside: Complex, background: Complex, first: int, top: np.intp) -
     before, after = np.linalg.eigvalsh([background, inside[top]])
     is_lifted = after > LEAST_RISE * max(rises[-1], 1) * before
     may_be_ripple = before.size == 1 or not is_lifted[before < _NOISE_SPREAD * before[0]].any()
-    band = Band(*first + occupied(excess))
+    band = Band(*first + edges)
     return Candidate(band, beams[:, :count], background, float(excess.sum()), may_be_ripple)

@@ -80,7 +80,7 @@ def has_sidelobe(signal: Signal, own: Band, other: Signal) -> bool:
         return False
     frames, lobe = signal.frames, signal.beside(other)
     mirrored = Band(*(2 * signal.band.centre - edge for edge in lobe[::-1]))
-    floor = through(signal.candidate.weights, other.candidate.background) / signal.noise
+    floor = float(through(signal.candidate.weights, other.candidate.background)) / signal.noise
     excess = (signal.mean_excess + 1) / min(floor, 1) - 1  # The lobes may be the background.
     main, ours, theirs = (excess[frames.bins(*band.span)].sum() for band in (own, lobe, mirrored))
     distance = max(abs(lobe.centre - own.centre), own.width)
