@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from beamdsl._checks import Complex, Real
+from beamdsl._methods.blind.direction import likeness
 from beamdsl._methods.blind.taps.fitting import MOST_ERROR, Fit, Fitter, Rebuilt, phases, signs
 from beamdsl._methods.blind.taps.lines import carrier_at, flattened, strongest_line, tracked
 from beamdsl._pulses import root_raised_cosine_at
@@ -13,11 +14,12 @@ from beamdsl._pulses import root_raised_cosine_at
 LEAST_RIPPLE = 0.015  # Taps smooth a shaped pulse to a dispersion of about 0.03, and no lower.
 _FEWEST_SYMBOLS = 64
 _FASTEST_RATE = 0.8  # Symbols a sample, beyond which a shaped pulse would not fit in the band.
-_USUAL_ROLLOFF, _ROLLOFFS = 0.35, (0.75, 0.5, 0.35, 0.25, 0.2)
-# Taps can narrow a pulse, which sheds up to this much noise, but cannot widen one. So the pulse
-# that was sent is the widest that fits so nearly as well as the best.
-_NARROWING_GAIN = 1.4
-_PULSE_REACH = 6  # Symbols each way. Beyond it lies under 1e-3 of any of those pulses' energy.
+_USUAL_ROLLOFF = 0.35
+_SLICES = 20  # Of the excess bandwidth, on each side. The rolloff is then found to about 0.02.
+_TAPERED = 0.2  # Of the record, so that the band does not leak beyond its edge.
+_CHANCE = 4  # Over a slice's bins, an SNR that noise alone gives about once in a hundred.
+_SIDELOBES = 1e-3  # Of the best slice's SNR. A transmitter's truncated pulse leaks less.
+_PULSE_REACH = 8  # Symbols each way. Beyond it lies under 1e-4 of a usual pulse's energy.
 _TABLE_POINTS = 2048  # Interpolating a pulse between so many errs by 1e-5.
 _WHOLE = 0.99  # Of a pulse's energy.
 _OUT_OF_BAND = 1e-9  # Of the power. The matched filter leaves nothing to fit in such dimensions.
@@ -64,11 +66,35 @@ def as_shaped(fitter: Fitter, fit: Fit, carrier: Complex, is_real: bool) -> Rebu
     else:  # Echoes tilt the spectrum, so its centre gave only a rough carrier.
         rates = _turning_rates(phases(symbols))
         tunings = [centred(carrier * carrier_at(rate / period, on.size)) for rate in rates]
-    tries = [attempt(tuned, _USUAL_ROLLOFF, rough.fit, _STEPS)[0].fit for tuned in tunings]
-    best = int(np.argmin([each.error for each in tries]))
-    found = [attempt(tunings[best], each, tries[best], _STEPS // 2)[0] for each in _ROLLOFFS]
-    least = min(each.fit.error for each in found)
-    return next(each for each in found if each.fit.error <= _NARROWING_GAIN * least)
+    # A narrow pulse could be cut from a wide one at either carrier.
+    tries = [(attempt(tuned, 1.0, rough.fit, _STEPS)[0], tuned) for tuned in tunings]
+    widest, tuned = min(tries, key=lambda each: each[0].fit.error)
+    to_centre = on * tuned[0].conj()
+    rolloff = _rolloff(fitter.output(widest.fit) * to_centre, widest.target * to_centre, period)
+    return attempt(tuned, rolloff, widest.fit, _STEPS)[0]
+
+
+def _rolloff(output: Complex, widest: Complex, period: float) -> float:
+    """From how far out the `output` is coherent with its symbols, given in the `widest` pulses.
+
+    Taps can reshape a pulse within its band, so only the band's edge tells which was sent.
+    """
+    from scipy.signal.windows import tukey
+
+    heard, sent = np.fft.fft(np.array([output, widest]) * tukey(output.size, _TAPERED))
+    frequencies = np.fft.fftfreq(output.size) * period
+    slices = np.floor((2 * np.abs(frequencies) - 1) * _SLICES)
+    sides = [[(slices == k) & (side * frequencies > 0) for k in range(_SLICES)] for side in (-1, 1)]
+    shares = np.array([[likeness(heard[at], sent[at]) ** 2 for at in side] for side in sides])
+    snrs = np.mean(shares / (1 - shares + _OUT_OF_BAND), axis=0)
+    bins = np.count_nonzero(output) / period / (2 * _SLICES)
+    least = max(1, _CHANCE / bins, _SIDELOBES * snrs.max())
+    count = int(np.append(snrs > least, False).argmin())
+    if count < 2:
+        return _USUAL_ROLLOFF
+    # The spectrum falls linearly to its edge, so the power beyond a point is a cube.
+    ratio = min((snrs[count - 1] / snrs[count - 2 : count].sum()) ** (1 / 3), 0.5)
+    return (count - 1 + ratio / (1 - ratio)) / _SLICES
 
 
 def _turning_rates(symbols: Complex) -> list[float]:
