@@ -24,6 +24,7 @@ from beamdsl._recordings.bands import survey
 _EXAMPLES = """examples:
   beamdsl survey capture.iqf
   beamdsl survey capture.cu8 --interleaved 5 --sample-rate 2.4M --uca 0.4 --plot capture.pdf"""
+_HEADING = "To recover each, in turn (add --all for every transmitter that shares the band):"
 _WIDTH_DIGITS = 3  # The offset is given to the same place.
 
 
@@ -59,7 +60,7 @@ def run(arguments: Namespace) -> int:
         found = survey(recording.capture, array)
         if files:
             _draw(recording, found, files["plot"])
-    rows = [
+    rows: list[dict[str, Any]] = [
         {name: float(found[name][number]) for name in map(str, found)}
         for number in range(found.sizes["signal"])
     ]
@@ -133,7 +134,7 @@ def _as_text(
     blocks = [two_columns(described(recording.x, recording.capture.count))]
     if rows:
         commands = (f"  {row['command']}" for row in rows)
-        blocks += [_table(recording, rows), "\n".join(["To recover each, in turn:", *commands])]
+        blocks += [_table(recording, rows), "\n".join([_HEADING, *commands])]
     else:
         blocks.append(
             "No signal stands out. One that fills the whole band and is always on would not, so "

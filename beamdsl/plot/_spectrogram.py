@@ -13,8 +13,9 @@ from beamdsl._recordings.capture import Capture
 from beamdsl.plot._series import new_axes
 from beamdsl.plot._time import time_axis
 
-_TOP_DB = 6, 40  # The colours span at least and at most this, from the background up.
+_TOP_DB = 6, 40  # The colours end at least and at most this far above the background.
 _CONTRAST = 0.7  # Below 1, so that weak signals show beside strong ones.
+_SPECKLE = 1.5  # The colours start this many of the noise's standard deviations up.
 
 
 def spectrogram(x: Any, found: xr.Dataset | None = None, ax: Axes | None = None) -> Axes:
@@ -57,14 +58,15 @@ def spectrogram(x: Any, found: xr.Dataset | None = None, ax: Axes | None = None)
     ):
         raise InputError("found must be what survey(x) returns. Name the axes: ax=...")
     capture = Capture.of(x)
-    power, frequencies, times = whitened_spectrogram(capture)
+    power, scatter, frequencies, times = whitened_spectrogram(capture)
     ax, rate = new_axes(ax), capture.sample_rate
     level = 10 * np.log10(np.maximum(power, 1))
+    speckle = 10 * np.log10(1 + _SPECKLE * scatter)
     image = ax.pcolormesh(
         time_axis(ax, x, rate, capture.first)(times),
         frequencies * (rate or 1),
         level,
-        norm=PowerNorm(_CONTRAST, 0, np.clip(level.max(), *_TOP_DB)),
+        norm=PowerNorm(_CONTRAST, speckle, np.clip(level.max(), *_TOP_DB)),
         rasterized=True,
     )
     whitened = ", whitened across the sensors" if capture.sensors > 1 else ""

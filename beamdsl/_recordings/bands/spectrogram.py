@@ -15,8 +15,8 @@ _FEWEST_POOLED = 2
 _BACKGROUND_SHARES = 0.25, 0.5
 
 
-def whitened_spectrogram(capture: Capture) -> tuple[Real, Real, Real]:
-    """The power over the background's (frequencies, times), and the edges of both axes.
+def whitened_spectrogram(capture: Capture) -> tuple[Real, float, Real, Real]:
+    """The power over the background's (frequencies, times), its scatter, and both axes' edges.
 
     Whitening across the sensors takes out a wideband jammer. Frequencies are in cycles a sample,
     and times in samples.
@@ -40,4 +40,5 @@ def whitened_spectrogram(capture: Capture) -> tuple[Real, Real, Real]:
         at += run.shape[2]
     frequencies = (np.arange(0, frames.size + 1, bins) - 0.5) / frames.size - 0.5
     times = (np.append(np.arange(0, frames.count, step), frames.count) + 0.5) * frames.hop
-    return sums.T / np.bincount(columns), frequencies, times
+    scatter = 1 / math.sqrt(frames.sensors * bins * step)
+    return sums.T / np.bincount(columns), scatter, frequencies, times

@@ -26,9 +26,8 @@ def survey(x: Any, array: SensorArray | None = None) -> xr.Dataset:
 
     Signals are sought after whitening across the sensors at each frequency, so one that a jammer
     hides on every sensor is still found, if it comes from another direction. What fills the whole
-    band all of the time is the background, and gets no row. Nor does a DC offset. Wide bands
-    of noise come last. The samples are
-    read a block at a time, so they may be a memory-mapped file.
+    band all of the time is the background, and gets no row. Nor does a DC offset. Wide bands of
+    noise come last. The samples are read a block at a time, so they may be a memory-mapped file.
 
     Parameters
     ----------
