@@ -3,7 +3,6 @@
 import argparse
 import time
 import tracemalloc
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -13,9 +12,9 @@ import beamdsl as bd
 
 BLOCK = 32_768
 CALLS = {
-    "solve": lambda x: [bd.blind().solve(x).weights],
-    "track": lambda x: bd.track(bd.blind(), x, block=BLOCK).weights.values[-1:],
-    "separate": lambda x: [source.weights for source in bd.separate(x)],
+    "solve": lambda x: bd.blind().solve(x),
+    "track": lambda x: bd.track(bd.blind(), x, block=BLOCK),
+    "separate": bd.separate,
 }
 
 
@@ -54,17 +53,26 @@ def peak_memory(call: Callable, x: np.ndarray) -> float:
     return peak / x.nbytes
 
 
-def loss(scene: bd.Scene, weights: np.ndarray) -> float:
-    """In dB, below the optimum for whichever source the weights give."""
-    return min(
-        scene.sinr_db(scene.optimal_weights(source), source) - scene.sinr_db(weights, source)
-        for source in (0, 1)
-    )
+def sinr_db(y: np.ndarray, sent: np.ndarray) -> float:
+    """Of an output, while the source is on."""
+    y, sent = y[sent != 0], sent[sent != 0]
+    heard = sent * (np.vdot(sent, y) / np.vdot(sent, sent))
+    return 20 * np.log10(np.linalg.norm(heard) / np.linalg.norm(y - heard))
 
 
-def row(title: str, scene: bd.Scene, samples: int, rounds: int) -> None:
+def worst_loss(scene: bd.Scene, x: np.ndarray, sent: np.ndarray) -> float:
+    """In dB, below the optimum's output for whichever source each call gives."""
+    head = x[:, : sent.shape[1]]
+    best = [sinr_db(scene.optimal_weights(k).conj() @ head, sent[k]) for k in (0, 1)]
+    outputs = [beam.apply(head) for beam in (CALLS["solve"](x), *CALLS["separate"](x))]
+    outputs.append(CALLS["track"](x).output.values[: sent.shape[1]])
+    return max(min(best[k] - sinr_db(y, sent[k]) for k in (0, 1)) for y in outputs)
+
+
+def row(title: str, scene: bd.Scene, samples: int, rounds: int, copies: int = 1) -> None:
     x = scene.simulate(samples, seed=0).astype(np.complex64)
-    worst = max(loss(scene, weights) for call in CALLS.values() for weights in call(x))
+    x, sent = np.tile(x, copies), scene.signals(samples, seed=0)
+    worst = worst_loss(scene, x, sent)
     times = best_times({"floor": floor, **CALLS}, x, rounds)
     ratios = "".join(f"{times[name] / times['floor']:10.1f}" for name in CALLS)
     memory = " / ".join(f"{peak_memory(call, x):.2f}" for call in CALLS.values())
@@ -86,12 +94,12 @@ if __name__ == "__main__":
             "5 sensors, jammer at +60 dB": (5, samples, 60),
             "8 sensors": (8, samples),
             "16 sensors": (16, samples),
-            "5 sensors, 10 times as long": (5, 10 * samples),
         }
-    warnings.filterwarnings("ignore", "The source was not found")  # Between its bursts.
     print(f"{samples:,} complex64 samples. Times are multiples of the floor.")
     names = "".join(f"{name:>10}" for name in CALLS)
     print(f"{'':<30}{'floor, ms':>9}{names}{'loss, dB':>10}    peak memory over the samples' size")
     with threadpool_limits(1):
         for title, case in cases.items():
-            row(title, scene_for(*case), case[1], rounds if case[1] == samples else 2)
+            row(title, scene_for(*case), samples, rounds)
+        if not quick:
+            row("5 sensors, 10 times as long", scene_for(5, samples), samples, 3, copies=10)

@@ -104,7 +104,7 @@ class LongRecord:
                 output = found.weights.conj() @ self.program.samples * (source.output != 0)
                 return source._replace(weights=found.weights, output=output), gate
         # The excerpt holds more than their share of the bursts, and so gives deeper nulls on them.
-        if gate is None and source.stands_out and not source.nulls_bursts:
+        if gate is None and not source.nulls_bursts:
             if own_dispersion(source.dispersion, source.noise_share):  # The noise levels matter.
                 white = whiten(self.stand_in, self.program.basis)
             else:
