@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from beamdsl._checks import Complex, Real
 from beamdsl._program.program import Bounds
 
-# Half of the 0.1 dB that a mask promises. The other half is for what lies between checked points.
-_ALLOWED_PEAK = 10 ** (0.05 / 10)
+# A mask promises 0.1 dB. The rest is for what lies between the checked points, which are twelve
+# times closer than the imposed ones, and so leave about 1/144 of the ripple.
+_ALLOWED_PEAK = 10 ** (0.08 / 10)
 
 
 def imposed_indices(bounds: Bounds) -> NDArray[np.intp]:

@@ -5,15 +5,18 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 import tracemalloc
-from collections.abc import Callable
+from functools import partial
+from unittest.mock import patch
 
 import numpy as np
-from solvers import SIZES, experiment_1
+from bounds import main_lobe
+from solvers import SIZES, experiment_1, least_seconds, seconds
 from threadpoolctl import threadpool_limits
 
 import beamdsl as bd
+from beamdsl._model.lowering import lower
+from beamdsl._solvers.native import stage
 
 PAPER = bd.trace_norm()
 VARIANTS = {
@@ -22,35 +25,54 @@ VARIANTS = {
     "signal subspace": PAPER.subject_to(bd.SignalSubspace()),
     "all three": PAPER.subject_to(bd.LookDirection(20), bd.Nulls(-30, -60), bd.SignalSubspace(7)),
     "blind()": bd.blind(),
+    "blind() with a look direction": bd.blind().subject_to(bd.LookDirection(20)),
 }
 FIRST_SOLVE = """
 import time
-began = time.perf_counter()
+began = time.process_time()
 import beamdsl as bd
-imported = time.perf_counter()
-bd.blind().solve(bd.Scene(bd.ULA(8), bd.QPSK(20)).simulate(100, 0))
-print(imported - began, time.perf_counter() - imported)
+imported = time.process_time()
+scene = bd.Scene(bd.ULA(8), bd.QPSK(20))
+x = scene.simulate(100, 0)
+bd.blind().solve(x)
+solved = time.process_time()
+bd.trace_norm().subject_to(bd.LookDirection(20), bd.WhiteNoiseGain(9)).solve(x, scene.array)
+print(imported - began, solved - imported, time.process_time() - solved)
 """
-
-
-def seconds(call: Callable[..., object], *arguments: object, **options: object) -> float:
-    began = time.perf_counter()
-    call(*arguments, **options)
-    return time.perf_counter() - began
 
 
 def variants(sizes: list[tuple[int, int]]) -> None:
     print("Time over that of trace_norm(), median of 20 data sets, solved in turn")
     print("| P × N |", " | ".join(VARIANTS), "|\n" + "|---" * (len(VARIANTS) + 1) + "|")
     for sensors, samples in sizes:
-        scene, times = experiment_1(sensors), []
+        scene, ratios = experiment_1(sensors), []
         for seed in range(20):
-            x = scene.simulate(samples, seed)
-            models = [PAPER, *VARIANTS.values()]
-            rounds = [[seconds(model.solve, x, scene.array) for model in models] for _ in range(7)]
-            times.append(np.median(rounds, axis=0))
-        plain, *others = np.median(times, axis=0)
-        print(f"| {sensors} × {samples} |", " | ".join(f"{t / plain:.2f}" for t in others), "|")
+            x, models = scene.simulate(samples, seed), [PAPER, *VARIANTS.values()]
+            plain, *others = least_seconds(*(partial(m.solve, x, scene.array) for m in models))
+            ratios.append(others / plain)
+        cells = (f"{ratio:.2f}" for ratio in np.median(ratios, axis=0))
+        print(f"| {sensors} × {samples} |", " | ".join(cells), "|")
+
+
+def parts(sizes: list[tuple[int, int]]) -> None:
+    """Each inner call is timed by itself, on the arguments that a whole solve gave it."""
+    print("\n| P × N | whole call, in µs | compiled loop | change of basis | the rest | steps |")
+    print("|---" * 6 + "|")
+    for sensors, samples in sizes:
+        rows = []
+        for seed in range(20):
+            x = experiment_1(sensors).simulate(samples, seed)
+            with patch.object(stage, "minimise", wraps=stage.minimise) as loop:
+                steps = PAPER.solve(x).iterations
+            whole, *inner = least_seconds(
+                partial(PAPER.solve, x),
+                partial(stage.minimise, *loop.call_args.args),
+                partial(stage.condition, lower(PAPER, x, None)),
+            )
+            rows.append([whole, steps, *(inner / whole), 1 - sum(inner) / whole])
+        whole, steps, *shares = np.median(rows, axis=0)
+        cells = " | ".join(f"{share:.0%}" for share in shares)
+        print(f"| {sensors} × {samples} | {1e6 * whole:.0f} | {cells} | {steps:.0f} |")
 
 
 def growth(sizes: list[tuple[int, int]]) -> None:
@@ -58,7 +80,7 @@ def growth(sizes: list[tuple[int, int]]) -> None:
     print("|---|---|---|---|")
     for sensors, samples in sizes:
         x = experiment_1(sensors).simulate(samples, 0)
-        elapsed = np.median([seconds(PAPER.solve, x, solver="native") for _ in range(3)])
+        elapsed = np.median([seconds(partial(PAPER.solve, x)) for _ in range(3)])
         tracemalloc.start()
         solution = PAPER.solve(x, solver="native")
         peak = 1 + tracemalloc.get_traced_memory()[1] / x.nbytes
@@ -68,26 +90,32 @@ def growth(sizes: list[tuple[int, int]]) -> None:
 
 
 def warm_start() -> None:
-    print("\n| 16 × 1000, started from | time over a cold start | iterations, cold → warm |")
-    print("|---|---|---|")
+    print("\n| 16 × 1000, started from | time over a cold start | steps, cold → warm |", end="")
+    print(" with sidelobes: time | steps |\n" + "|---" * 5 + "|")
+    scene = experiment_1(16)
+    masked = VARIANTS["look direction"].subject_to(bd.Sidelobes(main_lobe(16, -25), -22))
     for label, step in (("the same data", 0), ("10 samples earlier", 10), ("other samples", 1000)):
-        rows = []
-        for seed in range(30):
-            x = experiment_1(16).simulate(2000, seed)
-            earlier, later = PAPER.solve(x[:, :1000]), x[:, step : step + 1000].copy()
-            ratio = seconds(PAPER.solve, later, warm_start=earlier) / seconds(PAPER.solve, later)
-            steps = [PAPER.solve(later, warm_start=start).iterations for start in (None, earlier)]
-            rows.append([ratio, *steps])
-        ratio, cold, warm = np.median(rows, axis=0)
-        print(f"| {label} | {ratio:.2f} | {cold:.0f} → {warm:.0f} |")
+        cells = []
+        for model in (PAPER, masked):
+            rows = []
+            for seed in range(10):
+                x = scene.simulate(2000, seed)
+                cold = partial(model.solve, x[:, step : step + 1000].copy(), scene.array)
+                warm = partial(cold, warm_start=model.solve(x[:, :1000], scene.array))
+                ratio = np.divide(*least_seconds(warm, cold))
+                rows.append([ratio, cold().iterations, warm().iterations])
+            cells.append("{:.2f} | {:.0f} → {:.0f}".format(*np.median(rows, axis=0)))
+        print(f"| {label} |", " | ".join(cells), "|")
 
 
 def threads() -> None:
     x, ratios = experiment_1(16).simulate(200, 0), []
     for _ in range(20):
-        default = np.median([seconds(PAPER.solve, x) for _ in range(30)])
+        default = np.median([seconds(partial(PAPER.solve, x)) for _ in range(30)])
         with threadpool_limits(1):
-            ratios.append(default / np.median([seconds(PAPER.solve, x) for _ in range(30)]))
+            ratios.append(
+                default / np.median([seconds(partial(PAPER.solve, x)) for _ in range(30)])
+            )
     print(f"\n16 × 200 with the default BLAS threads, over one thread: {np.median(ratios):.2f}")
 
 
@@ -96,8 +124,11 @@ def start_up() -> None:
         for label in ("first ever", "a later process"):
             environment = os.environ | {"NUMBA_CACHE_DIR": cache}
             report = subprocess.check_output([sys.executable, "-c", FIRST_SOLVE], env=environment)
-            importing, solving = map(float, report.split())
-            print(f"{label}: import {importing:.2f} s, first blind() solve {solving:.2f} s")
+            importing, solving, bounded = map(float, report.split())
+            print(
+                f"{label}: import {importing:.2f} s, first blind() solve {solving:.2f} s,", end=""
+            )
+            print(f" first solve with a bound {bounded:.2f} s")
 
 
 if __name__ == "__main__":
@@ -105,6 +136,7 @@ if __name__ == "__main__":
     parser.add_argument("--quick", action="store_true", help="small sizes only, and no start-up")
     quick = parser.parse_args().quick
     variants(SIZES[:1] if quick else SIZES)
+    parts(SIZES[:1] if quick else SIZES)
     growth([(16, 1000)] if quick else [(16, 10**4), (16, 10**5), (16, 10**6), (256, 5000)])
     warm_start()
     threads()

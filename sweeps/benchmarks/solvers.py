@@ -19,6 +19,7 @@ import beamdsl as bd
 
 SIZES = [(8, 100), (16, 200), (16, 1000), (32, 200), (32, 1000)]
 MODEL = bd.trace_norm()
+SECONDS_PER_SIZE = 8  # After that, no further data set is begun.
 
 
 class Timing(NamedTuple):
@@ -30,6 +31,20 @@ class Timing(NamedTuple):
 def experiment_1(sensors: int) -> bd.Scene:
     interferers = [bd.Gaussian(azimuth) for azimuth in (-45, -15, 40)]
     return bd.Scene(bd.ULA(sensors), bd.QPSK(20), interferers, noise_power=0.1)
+
+
+def seconds(call: Callable[[], object]) -> float:
+    """Of the processor's time, which other programs do not add to."""
+    began = time.process_time()
+    call()
+    return time.process_time() - began
+
+
+def least_seconds(*calls: Callable[[], object]) -> np.ndarray:
+    """Each call's best of 12. They take turns, to meet the same load, but run four times in a row,
+    since a quick call would otherwise be timed mostly for refilling the caches.
+    """
+    return np.min([[[seconds(c) for _ in range(4)] for c in calls] for _ in range(3)], axis=(0, 2))
 
 
 def power_map(x: np.ndarray) -> np.ndarray:
@@ -79,18 +94,23 @@ SOLVERS: dict[str, Callable[[np.ndarray], tuple[float, float]]] = {
 
 
 def time_solver(name: str, x: np.ndarray, optimum: float) -> Timing:
-    """The median of as many calls as fit in a tenth of a second."""
-    timings, deadline = [], time.perf_counter() + 0.1
-    while not timings or time.perf_counter() < deadline:
-        began = time.perf_counter()
+    """The median of as many calls as fit in a tenth of a second, in the processor's time."""
+    timings, deadline = [], time.process_time() + 0.1
+    while not timings or time.process_time() < deadline:
+        by_clock, began = time.perf_counter(), time.process_time()
         objective, solver_seconds = SOLVERS[name](x)
-        timings.append((time.perf_counter() - began, solver_seconds, abs(objective / optimum - 1)))
+        spent = time.process_time() - began
+        share = solver_seconds / (time.perf_counter() - by_clock)  # Solvers go by the clock.
+        timings.append((spent, share * spent, abs(objective / optimum - 1)))
     return Timing(*np.median(timings, axis=0))
 
 
 def measure(sensors: int, samples: int, data_sets: int) -> dict[str, Timing]:
     timings: dict[str, list[Timing]] = {name: [] for name in SOLVERS}
+    deadline = time.process_time() + SECONDS_PER_SIZE
     for seed in range(data_sets):
+        if time.process_time() > deadline:
+            break
         x = experiment_1(sensors).simulate(samples, seed)
         optimum = MODEL.solve(x, solver="native", tolerance=1e-10).objective
         for name in SOLVERS:

@@ -25,6 +25,13 @@ def bands(printed):
     assert figures(r"noise and a jammer: #", printed) == [0]
 
 
+def bounds(printed):
+    differences = figures(r" / # \|", printed)
+    assert len(differences) == 9 and max(differences) < 1e-3
+    few, many = figures(r"ceilings \|.* # \|$", printed)
+    assert 0 < few < many < 5 * few  # Four times the bounds.
+
+
 def cones(printed):
     optima = figures(r"× +# and #$", printed)
     assert len(optima) == 4 and optima[::2] == pytest.approx(optima[1::2], rel=0.01)
@@ -44,7 +51,7 @@ def runner(printed):
 
 
 def scaling(printed):
-    cold, warm = figures(r"^\| the same data .* # → # \|", printed)
+    cold, warm = figures(r"^\| the same data \| \S+ \| # → # \|", printed)
     assert warm <= 1 < cold
     iterations, memory = figures(r"^\| 16 × 1,000 \| \S+ s \| # \| # \|", printed)
     assert 1 < iterations < 200 and 1 < memory < 10
@@ -61,7 +68,9 @@ def tracking(printed):
     assert figures(r"phase step between blocks: #°", printed)[0] < 5
 
 
-CHECKS = {f.__name__: f for f in (bands, cones, long_records, runner, scaling, solvers, tracking)}
+CHECKS = {
+    f.__name__: f for f in (bands, bounds, cones, long_records, runner, scaling, solvers, tracking)
+}
 
 
 def test_every_benchmark_has_a_check():
@@ -71,7 +80,7 @@ def test_every_benchmark_has_a_check():
 @pytest.mark.slow
 @pytest.mark.parametrize("path", BENCHMARKS, ids=lambda path: path.name)
 def test_benchmark(path, tmp_path):
-    if path.stem in {"cones", "solvers"}:
+    if path.stem in {"bounds", "cones", "solvers"}:
         pytest.importorskip("cvxpy", reason="the [bench] extra is not installed")
     command = [sys.executable, "-X", "utf8", path, "--quick"]
     CHECKS[path.stem](subprocess.check_output(command, cwd=tmp_path, encoding="utf-8"))
