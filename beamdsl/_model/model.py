@@ -132,7 +132,7 @@ class Model(Value):
         tolerance : float
             The relative gap to prove, from 1e-14 to 0.5.
         max_iterations : int, optional
-            The default is 20,000 for the native solver, and 150 through PICOS.
+            The default is 20,000 for the native solver (1,000 with bounds), and 150 through PICOS.
 
         Returns
         -------
@@ -178,7 +178,7 @@ class Model(Value):
         tolerance : float
             The relative gap to prove, from 1e-14 to 0.5.
         max_iterations : int, optional
-            The default is 20,000 for the native solver, and 150 through PICOS.
+            The default is 20,000 for the native solver (1,000 with bounds), and 150 through PICOS.
         warm_start : Solution, optional
             An earlier solution on similar data, for the native solver to start from.
 
