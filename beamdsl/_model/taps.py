@@ -58,7 +58,7 @@ def tap_count(x: Any) -> int:
 def middle_taps(rows: int, taps: int, width: int) -> Complex:
     """The columns of the identity that pick `width` taps of each sensor."""
     first = (taps - width) // 2
-    return np.kron(np.eye(rows // taps), np.eye(taps, dtype=complex)[:, first : first + width])
+    return np.kron(np.eye(rows // taps), np.eye(taps)[:, first : first + width]).astype(complex)
 
 
 def few_tap_starts(program: Program) -> list[Complex]:

@@ -14,6 +14,7 @@ from beamdsl._scenes.sources.digital import Keyed
 # Interpolating removes up to 6% of white noise, so a fractional delay must do better than that.
 _WORTH_INTERPOLATING = 0.9
 _DELAY_PRECISION = 1e-4  # Samples.
+_UNCORRELATED = 0.25  # At two samples a symbol, neighbours correlate by a half or more.
 
 
 def _advanced(y: Complex, delay: float) -> Complex:
@@ -59,8 +60,7 @@ def aligned(y: Complex, sent: Complex, reach: int = 0) -> Complex:
 
 
 def _one_sample_a_symbol(sent: Complex) -> bool:
-    # At two samples a symbol, neighbours correlate by a half or more.
-    return bool(abs(np.vdot(sent[:-1], sent[1:])) < 0.25 * np.vdot(sent, sent).real)
+    return bool(abs(np.vdot(sent[:-1], sent[1:])) < _UNCORRELATED * np.vdot(sent, sent).real)
 
 
 def _matched(

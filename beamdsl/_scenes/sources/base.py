@@ -151,7 +151,7 @@ class Source(Value, ABC):
     def _continued(self, rng: Generator, samples: int, beyond: int) -> Complex:
         return self._waveform(rng, samples + beyond)
 
-    def _carrier(self, times: NDArray[Any]) -> Complex:
+    def _carrier(self, times: NDArray[Any] | float) -> Complex:
         return np.exp(2j * np.pi * self.offset * times)
 
     def _is_on(self, samples: int) -> NDArray[np.bool_]:

@@ -2,6 +2,7 @@
 
 import math
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -110,7 +111,7 @@ def _gain(program: Program, source: Candidate, part: slice, search: Search) -> f
     taps = min(tap_count(samples), max(_TRIAL_WEIGHTS // len(samples), LATEST_ECHO + 1))
     if taps == 1:
         return 1.0
-    basis = None if program.basis is None else np.kron(program.basis, np.eye(taps))
+    basis: Any = None if program.basis is None else np.kron(program.basis, np.eye(taps))
     tapped = Program(stacked(samples, taps), program.misfit, program.penalty, basis, taps=taps)
     middle = slice(taps // 2, taps // 2 + tapped.samples.shape[1])
     output = source.output[part][middle]

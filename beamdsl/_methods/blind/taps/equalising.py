@@ -114,7 +114,7 @@ def _is_better(fitter: Fitter, fit: Fit, seed: Candidate) -> bool:
     """In a short record the other taps may fit only noise."""
     if np.mean((fit.profile > 0) != (True if seed.gate is None else seed.gate)) > _SAME_GATE:
         return _verdict(fitter, fit).stands_out
-    count, freedom = seed.while_on().size, np.count_nonzero(seed.weights)
+    count, freedom = seed.while_on().size, int(np.count_nonzero(seed.weights))
     to_beat = seed.dispersion * (count + 2 * freedom) / max(count - 2 * freedom, 1)
     return _dispersion(fitter, fit) < to_beat
 

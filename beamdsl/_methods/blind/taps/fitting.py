@@ -117,13 +117,12 @@ def fitter_for(samples: Complex, allowed: Complex | None, gate: Gate, reach: int
     The gaps count no more in all than the bursts. Else a brief source's echoes would seem too
     faint beside the noise to be worth undoing.
     """
-    counted, near = samples.any(axis=0), widened(gate, reach)
+    counted, near = np.asarray(samples.any(axis=0)), widened(gate, reach)
     # The edges would favour the delay that came first, and weights that pass a switch's splatter.
     for start, stop in runs(gate):
         margin = min(reach, int(_MOST_TRIMMED * (stop - start)))
         for edge in (start, stop):
             counted[max(edge - margin, 0) : edge + margin] = False
-    on = np.count_nonzero(near & counted)
-    off = np.count_nonzero(counted) - on
+    on, off = int((near & counted).sum()), int((~near & counted).sum())
     scale = np.where(near, 1, math.sqrt(max(on, 1) / max(on, off, 1))) * counted
     return Fitter(samples, whiten(samples * scale, allowed), scale)

@@ -120,6 +120,7 @@ def _within(basis: Complex | None, selection: Complex) -> Complex | None:
 def embedded(seed: Candidate, selection: Complex) -> Candidate:
     """With its weights and its convex step written for all the taps."""
     samples, _, penalty, basis = seed.convex[:4]
+    assert basis is not None
     convex = seed.convex._replace(
         samples=selection @ samples, penalty=selection @ penalty, basis=selection @ basis
     )

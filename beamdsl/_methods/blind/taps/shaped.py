@@ -20,6 +20,7 @@ _TAPERED = 0.2  # Of the record, so that the band does not leak beyond its edge.
 _CHANCE = 4  # Over a slice's bins, an SNR that noise alone gives about once in a hundred.
 _SIDELOBES = 1e-3  # Of the best slice's SNR. A transmitter's truncated pulse leaks less.
 _PULSE_REACH = 8  # Symbols each way. Beyond it lies under 1e-4 of a usual pulse's energy.
+_FRACTIONS = np.linspace(-0.5, 0.5, 9)  # Of a sample: the delays that are tried.
 _TABLE_POINTS = 2048  # Interpolating a pulse between so many errs by 1e-5.
 _WHOLE = 0.99  # Of a pulse's energy.
 _OUT_OF_BAND = 1e-9  # Of the power. The matched filter leaves nothing to fit in such dimensions.
@@ -71,7 +72,16 @@ def as_shaped(fitter: Fitter, fit: Fit, carrier: Complex, is_real: bool) -> Rebu
     widest, tuned = min(tries, key=lambda each: each[0].fit.error)
     to_centre = on * tuned[0].conj()
     rolloff = _rolloff(fitter.output(widest.fit) * to_centre, widest.target * to_centre, period)
-    return attempt(tuned, rolloff, widest.fit, _STEPS)[0]
+    return _retimed(fitter, attempt(tuned, rolloff, widest.fit, _STEPS)[0])
+
+
+def _retimed(fitter: Fitter, found: Rebuilt) -> Rebuilt:
+    """The steadiest output tends to fall between two samples, which costs a few taps dearly."""
+    profile, frequencies = found.fit.profile, np.fft.fftfreq(found.target.size)
+    turns = np.exp(-2j * np.pi * np.outer(_FRACTIONS, frequencies))
+    targets = np.fft.ifft(np.fft.fft(found.target) * turns) * (profile > 0)
+    tries = [Rebuilt(target, fitter.towards(target, profile)) for target in targets]
+    return min(tries, key=lambda each: each.fit.error)
 
 
 def _rolloff(output: Complex, widest: Complex, period: float) -> float:
