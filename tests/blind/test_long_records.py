@@ -90,6 +90,17 @@ def test_bursts_are_not_stepped_over(bursts):
     assert beam.active.shape == np.shape(bursts) and np.abs(beam.active - bursts).max() <= 2
 
 
+def test_a_carrier_that_is_keyed_from_end_to_end():
+    bits = np.random.default_rng(0).random(N // 20) < 0.8
+    pulses = np.flatnonzero(np.diff(np.repeat(bits, 20), prepend=False, append=False))
+    carrier = bd.Tone(20, frequency=0.05, bursts=pulses.reshape(-1, 2).tolist())
+    scene = bd.Scene(ARRAY, carrier, [bd.Gaussian(-50, 100)], noise_power=0.05)
+    x = scene.simulate(N, seed=0).astype(np.complex64)
+    beam, tracked = bd.blind().solve(x), bd.track(bd.blind(), x, block=10_000)
+    assert max(loss(scene, each) for each in (beam.weights, *tracked.weights.values)) < 0.05
+    assert max(beam.dispersion, *tracked.dispersion.values) < 0.01
+
+
 def test_glitches_and_lost_samples_cost_nothing(x):
     x = x.copy()
     x[1, 5::9001] = 3000

@@ -72,11 +72,17 @@ def is_uneven(powers: Real) -> bool:
     return bool(powers.min() < _GAP or powers.max() > _LEAK)
 
 
+def has_gaps(source: Candidate) -> bool:
+    """Between bursts, or between a keyed carrier's pulses. A glitch, whose output is 0, is none."""
+    is_keyed = source.gate is not None and bool(source.output[~source.gate].any())
+    return is_keyed or source.active.tolist() != [[0, source.output.size]]
+
+
 def whole_gate(record: Record, source: Candidate) -> Gate | None:
     """When the source is on, in all of the record; `None` if it is never switched off."""
     powers = record.output_powers(source.weights)
     gaps = powers[powers < _GAP]
-    is_bursty = source.active.tolist() != [[0, source.output.size]]
+    is_bursty = has_gaps(source)
     if not (is_bursty or gaps.size):
         return None
     seen = np.abs(source.output)

@@ -18,7 +18,13 @@ from beamdsl._methods.blind.envelope import own_dispersion
 from beamdsl._methods.blind.gate import Gate, Runs, packets, runs
 from beamdsl._methods.blind.long_records.excerpt import excerpt, excerpt_length, glimpse
 from beamdsl._methods.blind.long_records.record import Record
-from beamdsl._methods.blind.long_records.refit import is_uneven, measured, refitted, whole_gate
+from beamdsl._methods.blind.long_records.refit import (
+    has_gaps,
+    is_uneven,
+    measured,
+    refitted,
+    whole_gate,
+)
 from beamdsl._methods.blind.taps import rebuilt_in_place
 from beamdsl._methods.blind.whitening import whiten, whiten_with
 from beamdsl._model.lowering import lower, lower_specs
@@ -104,7 +110,7 @@ class LongRecord:
                 output = found.weights.conj() @ self.program.samples * (source.output != 0)
                 return source._replace(weights=found.weights, output=output), gate
         # The excerpt holds more than their share of the bursts, and so gives deeper nulls on them.
-        if gate is None and not source.nulls_bursts:
+        if gate is None and not (source.nulls_bursts or has_gaps(source)):
             if own_dispersion(source.dispersion, source.noise_share):  # The noise levels matter.
                 white = whiten(self.stand_in, self.program.basis)
             else:
