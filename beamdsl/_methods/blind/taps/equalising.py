@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from beamdsl._checks import Complex, Real
+from beamdsl._methods.blind.bounded import wanted_signature
 from beamdsl._methods.blind.candidate import Candidate
 from beamdsl._methods.blind.envelope import Verdict, noise_share, verdict_on
 from beamdsl._methods.blind.gate import Gate, gate_for, levels_of, packets, runs
@@ -199,9 +200,10 @@ def _at_best_delay(program: Program, fitter: Fitter, fit: Fit, reach: int) -> Fi
 def _preferred(program: Program, fitter: Fitter, fits: list[Fit]) -> Fit:
     """The best; or with a gain to meet, the good one that takes the source in by that gain."""
     best = min(fits, key=lambda fit: fit.error)
-    if not program.anchored:
+    wanted = None if program.ignores_phase() else wanted_signature(program)
+    if wanted is None:
         return best
     return max(
         (fit for fit in fits if fit.error <= _AS_GOOD * best.error),
-        key=lambda fit: abs(program.gain(fitter.weights(fit))),
+        key=lambda fit: abs(np.vdot(wanted, fitter.weights(fit))),
     )
