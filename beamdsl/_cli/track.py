@@ -103,7 +103,8 @@ def _band_filter(arguments: argparse.Namespace, sample_rate: float | None) -> An
         return None
     from beamdsl._recordings.bands import BandFilter
 
-    return BandFilter(*arguments.band, sample_rate=sample_rate)
+    offset, width = arguments.band
+    return BandFilter(offset, width, sample_rate)
 
 
 def _tracker(arguments: argparse.Namespace, recording: Any, band: Any) -> RecordTracker:

@@ -93,11 +93,14 @@ def whole_command(gigabytes: float) -> None:
         subprocess.run([sys.executable, "-m", "beamdsl", "track", capture, *flags], check=True)
         last = np.fromfile(signal, np.complex64, offset=8 * length * (pieces - 1))
     used = resource.getrusage(resource.RUSAGE_CHILDREN)
-    seconds, duration = used.ru_utime + used.ru_stime, pieces * length / rate
+    duration = pieces * length / rate
     error = np.mean(np.abs(last / np.vdot(sent, last) * np.vdot(sent, sent) - sent) ** 2)
     sinr = 10 * np.log10(np.mean(np.abs(sent) ** 2) / error)
-    print(f"{duration:.1f} s of signal took {seconds:.1f} s of processor time, start-up included:")
-    print(f"{duration / seconds:.1f} times real time")
+    print(
+        f"{duration:.1f} s of signal took {used.ru_utime:.1f} s of processor time, start-up "
+        f"included, and {used.ru_stime:.1f} s more in the system: "
+        f"{duration / (used.ru_utime + used.ru_stime):.1f} times real time"
+    )
     print(f"SINR at the end: {sinr:.2f} dB, of an optimum {scene.optimal_sinr_db:.2f} dB")
 
 

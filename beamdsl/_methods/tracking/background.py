@@ -21,7 +21,7 @@ class _Background:
     """A block in which the source was not found. Each search that agrees doubles the trust."""
 
     def __init__(self, block: Block) -> None:
-        samples, count = block.stand_in(), block.count
+        samples, count = block.stand_in(), block.length
         covariance = samples @ samples.conj().T / samples.shape[1]
         rows, powers = len(covariance), covariance.diagonal().real
         loading = np.diag(_ROUNDING * np.where(powers, powers, powers.max()))
@@ -71,5 +71,5 @@ class Backgrounds:
         elif match is not None:
             match.trust = match.skips_left = min(2 * match.trust + 2, _MOST_SKIPPED)
             self._known.appendleft(match)
-        elif block.count > _SAMPLES_A_ROW * len(block.program.samples):
+        elif block.length > _SAMPLES_A_ROW * len(block.program.samples):
             self._known.appendleft(_Background(block))

@@ -27,7 +27,7 @@ class Block(NamedTuple):
     record: LongRecord | None = None
 
     @property
-    def count(self) -> int:
+    def length(self) -> int:
         return self.program.samples.shape[1] if self.record is None else self.record.count
 
     def in_full(self) -> "Block":

@@ -183,4 +183,4 @@ def _is_unchanged(
 ) -> bool:
     """A gap in the source adds its share of the block to the dispersion."""
     is_smooth = optimum.dispersion < dispersion * (1 + _ROUGHER / math.sqrt(count))
-    return is_smooth and abs(np.vdot(optimum.coordinates, start)) > least
+    return bool(is_smooth and abs(np.vdot(optimum.coordinates, start)) > least)

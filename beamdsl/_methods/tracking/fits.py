@@ -107,7 +107,7 @@ def _fit_of(solution: Solution, output: NDArray[Any] | None = None) -> Fit:
     )
 
 
-def _phase(value: complex) -> complex:
+def _phase(value: Any) -> complex:
     return complex(value / abs(value)) if value else 1 + 0j
 
 

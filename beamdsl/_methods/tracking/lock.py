@@ -54,7 +54,7 @@ class Lock:
     ) -> Kinship:
         """Of the `weights`, which give this `output` in a later block."""
         on, output = (samples, output) if gate is None else (samples[:, gate], output[gate])
-        energy = np.vdot(output, output).real
+        energy = float(np.vdot(output, output).real)
         expected = self.weights.conj().dot(on)
         shared = np.vdot(expected, output)
         # A new, strong rival can fill the old weights' output through a sidelobe. Only for the same

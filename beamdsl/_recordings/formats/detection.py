@@ -61,6 +61,7 @@ _MAGIC = {
 _HEAD_BYTES = 4096
 # GNU Radio's File Meta Sink starts with a serialised dictionary, which has these keys.
 _GNU_RADIO_KEYS, _GNU_RADIO_HEADER_BYTES = (b"rx_rate", b"strt"), 256
+_PIPE_BYTES = 1 << 16  # What a pipe holds. Asking for more only allocates more.
 _RAW_TYPES = "cf32 (GNU Radio), ci16 (USRP), ci8 or cu8 (RTL-SDR)"
 _OPTION_FORMATS = {
     "variable": ("npz", "mat", "hdf5", "netcdf", "sigmf"),
@@ -177,11 +178,12 @@ def open_pipe(pipe: io.BufferedIOBase, name: str, request: Request) -> tuple[Ite
     head = io.BytesIO(pipe.read(_GNU_RADIO_HEADER_BYTES))
 
     def read(size: int) -> bytes:
-        parts = [head.read(size)]
+        data = io.BytesIO()
+        data.write(head.read(size))
         # `read` would wait for them all, and miss a Ctrl-C that comes between two of its calls.
-        while (size := size - len(parts[-1])) and (more := pipe.read1(size)):
-            parts.append(more)
-        return b"".join(parts)
+        while (left := min(size - data.tell(), _PIPE_BYTES)) and (more := pipe.read1(left)):
+            data.write(more)
+        return data.getvalue()
 
     if not head.getvalue():
         raise InputError(f"No samples came from {name}. Check the program that writes to it.")

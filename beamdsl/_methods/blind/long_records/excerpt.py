@@ -16,6 +16,7 @@ _GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples fall in step with no period.
 # with a burst of 0 dB at the output, and by more than chance: 5σ, in median absolute deviations.
 _LEAST_EXCESS = 1.0
 _CHANCE_DEVIATIONS = 7.5
+_ROUNDING = 1e-13  # Of the largest amplitude. A copied channel leaves no more than this.
 _FRAMES_A_KIND = 4
 _MOST_KINDS = 16
 _SAME_KIND = 0.7  # As much of a frame's excess lies in one direction, relative to the first's.
@@ -30,7 +31,7 @@ def excerpt_length(rows: int) -> int:
 def excerpt(record: Record) -> Complex:
     """Samples spread over the record, and some of each kind of burst, in order."""
     length = excerpt_length(record.rows)
-    whitening = np.linalg.pinv(record.root, 1e-13)
+    whitening = np.asarray(np.linalg.pinv(record.root, _ROUNDING), complex)
     powers = record.frame_powers(whitening.conj().T @ whitening)
     runs_a_frame = record.frame // _RUN
     live = np.flatnonzero(powers > 0)
