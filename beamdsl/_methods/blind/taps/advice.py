@@ -19,7 +19,6 @@ from beamdsl._methods.blind.taps.search import (
     may_be_chance,
     tapped_candidates,
 )
-from beamdsl._methods.blind.taps.shaped import LEAST_RIPPLE
 from beamdsl._model.taps import SAMPLES_A_WEIGHT, middle_taps, tap_count
 from beamdsl._program.program import Program
 from beamdsl._samples import stacked
@@ -31,6 +30,7 @@ _CLEAN = 2.5e-4  # The dispersion at an SINR of 33 dB, where a receiver's own fa
 _UNSEEN = 3  # Times the dispersion: the most error that counts. Noise is twice its dispersion.
 _FEWEST_TAPS = 3
 _OVERSAMPLED = 0.55  # Neighbours correlate by 0.6 at two samples a symbol, and 0.5 by an echo.
+_SHAPED = 0.015  # Half of the least dispersion that a shaped pulse has without taps.
 _TRIED = 3  # Candidates, when there is no source without taps.
 _LOOK, _TRIAL = 512, 4096  # The samples that each step reads.
 _LEAST_LOOK = 4 * LATEST_ECHO  # Half of the samples then have every delay on both sides.
@@ -93,9 +93,7 @@ def _shows_delays(samples: Complex, source: Candidate, look: NDArray[np.intp]) -
         return True
     # A shaped pulse ripples by itself. That spares it the trial, unless nothing else could tell.
     if is_significant(ripple, 2 * LATEST_ECHO) and not (
-        others
-        and source.dispersion > LEAST_RIPPLE
-        and likeness(output[1:], output[:-1]) > _OVERSAMPLED
+        others and source.dispersion > _SHAPED and likeness(output[1:], output[:-1]) > _OVERSAMPLED
     ):
         return True
     # Spatial nulls can remove a skewed interferer whole, at the price of letting in more noise.

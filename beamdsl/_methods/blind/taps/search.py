@@ -9,12 +9,13 @@ from beamdsl._errors import InputError
 from beamdsl._methods.blind.candidate import Candidate, always_on
 from beamdsl._methods.blind.extraction import extract
 from beamdsl._methods.blind.glitches import without_glitches
+from beamdsl._methods.blind.steadiness import steadiness
 from beamdsl._methods.blind.taps.equalising import LATEST_ECHO, equalised
 from beamdsl._methods.blind.taps.fitting import SAME_SOURCE, copies, correlation, delayed
 from beamdsl._methods.blind.whitening import whiten
 from beamdsl._model.taps import middle_taps
 from beamdsl._program.covariance import ROUNDING, spectrum
-from beamdsl._program.program import Program
+from beamdsl._program.program import Program, squared_norms
 from beamdsl._solvers.choice import Settings
 
 Search = Callable[[Complex, Complex | None, Settings, Complex | None], Iterator[Candidate]]
@@ -46,10 +47,14 @@ def tapped_candidates(
     known: list[Candidate] = []
     rejected: list[Candidate] = []
 
-    def new_sources(seeds: Iterable[Candidate], may_stay: bool = True) -> Iterator[Candidate]:
+    def new_sources(
+        seeds: Iterable[Candidate], may_stay: bool = True, if_steady: bool = False
+    ) -> Iterator[Candidate]:
         for seed in seeds:
             if not _is_among(seed, known, reach):
                 found = equalised(program, seed, may_stay)
+                if if_steady and not _is_steady(program, found):
+                    return
                 if may_be_chance(found):
                     found = found._replace(is_constant_modulus=False, stands_out=False)
                 if not _is_among(found, known, reach):
@@ -72,7 +77,11 @@ def tapped_candidates(
 
     few = min(_FEW_TAPS, taps)
     for width in sorted({1, few, min(_MORE_TAPS, taps), taps if thorough else few}):
-        yield from new_sources(seeds(width, search if width <= few else _steadiest))
+        # A source that is always on is far quicker to find alone, so it is tried first.
+        if width > 1:
+            yield from new_sources(seeds(width, _steadiest), if_steady=width == few)
+        if width <= few:
+            yield from new_sources(seeds(width, search))
         if any(source.is_constant_modulus for source in known):
             break
     # The echoes of the known sources may have filled every dimension, and hidden another.
@@ -93,6 +102,14 @@ def _steadiest(
     if (white := whiten(samples, allowed)).signals:
         answer, optimum = extract(white, settings, start, floor_seen=True)
         yield always_on(samples, white, optimum, answer, white)
+
+
+def _is_steady(program: Program, found: Candidate) -> bool:
+    """Whether it is one source that is always on, and not a long burst or talkers in turn."""
+    samples, (output,) = strongest_paths(program, found.output[None])
+    heard = np.flatnonzero(samples.any(axis=0) & (output != 0))
+    white = whiten(samples.take(heard, axis=1), None)
+    return steadiness(white, squared_norms(white.samples), found._replace(output=output[heard]))[0]
 
 
 def _without_glitches(samples: Complex, taps: int) -> Complex:

@@ -11,7 +11,7 @@ from beamdsl._methods.blind.taps.fitting import MOST_ERROR, Fit, Fitter, Rebuilt
 from beamdsl._methods.blind.taps.lines import carrier_at, flattened, strongest_line, tracked
 from beamdsl._pulses import root_raised_cosine_at
 
-LEAST_RIPPLE = 0.015  # Taps smooth a shaped pulse to a dispersion of about 0.03, and no lower.
+_LEAST_RIPPLE = 0.005  # Taps smooth a pulse of rolloff 0.5 to a dispersion of 0.01, and no lower.
 _FEWEST_SYMBOLS = 64
 _FASTEST_RATE = 0.8  # Symbols a sample, beyond which a shaped pulse would not fit in the band.
 _USUAL_ROLLOFF = 0.35
@@ -29,7 +29,7 @@ _STEPS = 12  # Of least-squares CMA on the symbols, which halves its error at ea
 
 def as_shaped(fitter: Fitter, fit: Fit, carrier: Complex, is_real: bool) -> Rebuilt | None:
     """If the output's power ripples at a symbol rate. `carrier` is rough, unless `is_real`."""
-    if fit.error < LEAST_RIPPLE:
+    if fit.error < _LEAST_RIPPLE:
         return None
     timing = _symbol_timing(fitter.output(fit) * carrier.conj(), fit.profile)
     if timing is None:

@@ -6,6 +6,7 @@ Each is fitted to a target that is rebuilt from its symbols instead.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from beamdsl._methods.blind.taps.shaped import as_shaped
 # power is a quarter for two equal copies, and less for more of them or with noise.
 _REAL_LINE = 0.05
 _LOOK = 2048  # Samples, which are ample to choose the lag of that line.
+_LINE_BINS = 8  # Each side of a line, which its sidelobes fill.
 _MOST_CARRIER = 0.5  # Signs whose mean is larger belong to a carrier, and carry no message.
 _MIXING_GAIN = 20  # Mixing in a delayed copy hid up to 9 dB of BPSK's error, on one antenna.
 _UNLIKE_BPSK = 0.1  # Taking GMSK for BPSK, which it is nearest to, adds 0.15 or more to the error.
@@ -46,22 +48,36 @@ def rebuilt(fitter: Fitter, fit: Fit, reach: int) -> Rebuilt | None:
 
 def _as_real(fitter: Fitter, fit: Fit, centre: float, reach: int) -> Rebuilt | None:
     """BPSK on a carrier near `centre`, with plain pulses or shaped ones."""
-    output = fitter.output(fit)
-    part = output[output != 0][:_LOOK]
-    products = np.fft.fft(part * copies(part, reach)[reach::-1], 1 << part.size.bit_length())
-    lag = int(np.abs(products).max(axis=1).argmax())
-    line = strongest_line(output * np.roll(output, lag))
-    if abs(line.total) ** 2 < _REAL_LINE * np.vdot(output, output).real ** 2:
+    tries = []
+    for steady in _carriers(fitter.output(fit), centre, reach):
+        # The copies lie at right angles, so one of these phases starts near a single copy.
+        tries += [_decided(fitter, fit, steady * 1j**quarters) for quarters in (0, 0.5, 1)]
+        if min(each.fit.error for each, _ in tries) < _UNLIKE_BPSK:
+            break
+    if not tries:
         return None
-    steady = carrier_at(centre + math.remainder(line.frequency - 2 * centre, 1) / 2, output.size)
-    # The copies lie at right angles, so one of these phases starts near a single copy.
-    tries = [_decided(fitter, fit, steady * 1j**quarters) for quarters in (0, 0.5, 1)]
     plain, carrier = min(tries, key=lambda each: each[0].fit.error)
     message = signs(plain.target * carrier.conj())
     if abs(message.sum()) >= _MOST_CARRIER * np.count_nonzero(message):
         return None
     shaped = as_shaped(fitter, plain.fit, carrier, is_real=True)
     return shaped if shaped and shaped.fit.error < plain.fit.error else plain
+
+
+def _carriers(output: Complex, centre: float, reach: int) -> Iterator[Complex]:
+    """Those on which the output may be a filtered real signal. If it is like MSK, there are two."""
+    part = output[output != 0][:_LOOK]
+    size = 1 << part.size.bit_length()
+    heights = np.abs(np.fft.fft(part * copies(part, reach)[reach::-1], size))
+    for _ in range(2):
+        lag, peak = np.unravel_index(heights.argmax(), heights.shape)
+        rough = carrier_at(peak / size, output.size)
+        line = strongest_line(output * np.roll(output, lag) * rough.conj(), 0, _LINE_BINS / size)
+        if abs(line.total) ** 2 < _REAL_LINE * np.vdot(output, output).real ** 2:
+            return
+        doubled = line.frequency + peak / size
+        yield carrier_at(centre + math.remainder(doubled - 2 * centre, 1) / 2, output.size)
+        heights[:, (peak + np.arange(-_LINE_BINS, _LINE_BINS + 1)) % size] = 0
 
 
 def _decided(fitter: Fitter, fit: Fit, carrier: Complex) -> tuple[Rebuilt, Complex]:
