@@ -14,7 +14,7 @@ from beamdsl._solvers.native.products import beamform, correlate, products
 _MEMORY = 20  # The steps that L-BFGS remembers: all of an ordinary round.
 # The slots of `vectors`, each shaped like V and then padded with zeros. After these comes a ring of
 # threes: a step, the gradient's change over it, and the preconditioned (scaled) change.
-_NONE, _GRADIENT, _SCALED, _DIRECTION, _REMAINDER, _RING = np.arange(-1, 5, dtype=np.int64)
+_NONE, _GRADIENT, _SCALED, _DIRECTION, _REMAINDER, _RING = map(plain_int, range(-1, 5))
 
 
 @inner

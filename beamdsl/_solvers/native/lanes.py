@@ -7,9 +7,11 @@ and the compiler will not keep a block of sums in registers by itself.
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
+
+intrinsic: Any = extending.intrinsic  # Its own annotations count the typing context as an argument.
 
 LANES = 16
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)

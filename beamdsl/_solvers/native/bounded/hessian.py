@@ -24,7 +24,7 @@ _LARGEST_SHIFT = 1e200  # Only a Hessian that has overflowed needs more.
 @spliced
 def samples_part(terms: Lagrangian, columns: Complex, outputs: Complex, free: int) -> Real:
     """The misfit's Gauss–Newton part: one term for each sample, and one for their mean."""
-    (spread, level, _, _), count, unknowns = terms.misfit, terms.count, 2 * len(outputs) * free
+    (spread, level, _, _), count, unknowns = terms.misfit, terms.samples, 2 * len(outputs) * free
     hessian, curvatures = np.empty((unknowns, unknowns)), np.empty(count)
     dcopy((unknowns * unknowns, 0.0, 0, hessian, 1))
     runs = np.empty(count + 1, np.int64)

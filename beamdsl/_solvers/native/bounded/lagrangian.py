@@ -23,14 +23,14 @@ LEAST_POWER = 1e-15
 
 
 class Lagrangian(NamedTuple):
-    """The columns are `count` samples, then the penalty's, then the bounds'.
+    """The columns are this many `samples`, then the penalty's, then the bounds'.
 
     Bound k covers those from `starts[k]` to `starts[k + 1]`, and its μ lies from `lowest[k]` to
     `highest[k]`. The objective is lowered by tilt·mean(z).
     """
 
     misfit: Misfit
-    count: int
+    samples: int
     tilt: float
     starts: NDArray[np.int64]
     lowest: Real
@@ -78,7 +78,7 @@ def spread_by_bound(starts: NDArray[np.int64], values: Real, result: Real) -> No
 def read(terms: Lagrangian, powers: Real) -> Reading:
     _, _, tilt, starts, lowest, highest, multipliers, stiffness = terms
     slopes, first = np.empty(powers.size), starts[0]
-    fit, cost, mean = evaluate(terms.misfit, powers[:first], terms.count, tilt, slopes[:first])
+    fit, cost, mean = evaluate(terms.misfit, powers[:first], terms.samples, tilt, slopes[:first])
     totals = sum_by_bound(starts, powers)
     estimates, bound_slopes, rise = np.empty(totals.size), np.empty(totals.size), 0.0
     for k in range(totals.size):
@@ -98,7 +98,7 @@ def restoring_slopes(terms: Lagrangian, curvatures: Real, excess: Real) -> tuple
 
     `curvatures` are the second derivatives by the bounds' powers.
     """
-    slopes, count = np.empty(excess.size), terms.count
+    slopes, count = np.empty(excess.size), terms.samples
     dcopy((slopes.size, 0.0, 0, slopes, 1))
     centred = Misfit(terms.misfit.spread, terms.misfit.level, 0.0, 0.0)
     cost = evaluate(centred, excess[:count], count, 0.0, slopes[:count])[0]

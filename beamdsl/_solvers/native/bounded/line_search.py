@@ -29,7 +29,7 @@ _CORRECTIONS = 3  # Each makes the path right to one more power of the step.
 def _stationary_step(terms: Lagrangian, reading: Reading, linear: Real, square: Real) -> float:
     """A t that makes the merit least, at least locally, along powers + t·linear + t²·square."""
     slopes, totals = reading.slopes[: terms.starts[0]], reading.totals
-    first, second, third, fourth = quartic(terms.misfit, terms.count, slopes, linear, square)
+    first, second, third, fourth = quartic(terms.misfit, terms.samples, slopes, linear, square)
     _, _, _, starts, lowest, highest, multipliers, stiffness = terms
     rates, bends = sum_by_bound(starts, linear), sum_by_bound(starts, square)
     low, high, step = 0.0, math.inf, 1.0

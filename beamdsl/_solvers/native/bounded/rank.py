@@ -57,7 +57,7 @@ def _downhill(gram: Complex, outside: Complex, count: int) -> Iterator[tuple[Com
         free = len(outside)
         within = outside.conj().T @ blas().zhemm(1.0, gram.T[:free, :free], outside)
         levels, vectors = np.linalg.eigh(within)
-        negative = np.count_nonzero(levels < 0)
+        negative = int(np.count_nonzero(levels < 0))
         for k in range(min(count, negative)):
             own = slice(k, negative, count)
             mixture = levels[own] / levels[k]

@@ -66,13 +66,14 @@ class Search:
     def advance(self, accuracy: float, small_gain: float, steps: int, new_round: bool) -> int:
         """Take at least one step, first renewing the multipliers if asked. Gives why it stopped."""
         program, imposed, _, columns, starts = self.frame
-        reason, taken, self.stiffness, self._shift, *point = advance(
+        found = advance(
             columns, tuple(program.misfit), program.samples.shape[1], self.tilt,
             starts, imposed.lowest, imposed.highest, self.multipliers, self.stiffness,
             self.rows, int(program.anchored), self._shift,
             self._floor, accuracy, small_gain, new_round, steps,
         )  # fmt: skip
-        self.steps, self.point = self.steps + taken, Point(*point)
+        reason, taken, self.stiffness, self._shift = found[:4]
+        self.steps, self.point = self.steps + taken, Point(*found[4:])
         self._follow_scale()
         return reason
 
