@@ -4,6 +4,7 @@ import math
 
 from beamdsl._checks import Complex
 from beamdsl._runtime.compiled import inner
+from beamdsl._solvers.native.lanes import keep_loop_plain
 
 # Beyond any shift that finite matrices need. Its reciprocal lets a shift of 0 grow.
 _HUGE = 1e200
@@ -15,6 +16,7 @@ def dot(first: Complex, second: Complex) -> complex:
     """firstᴴ·second."""
     real, imag = 0.0, 0.0
     for i in range(first.size):
+        keep_loop_plain()
         real += first[i].real * second[i].real + first[i].imag * second[i].imag
         imag += first[i].real * second[i].imag - first[i].imag * second[i].real
     return complex(real, imag)
@@ -35,6 +37,7 @@ def cholesky(
             real = matrix[i, j].real + weight * added[i, j].real
             imag = matrix[i, j].imag + weight * added[i, j].imag
             for k in range(j):
+                keep_loop_plain()
                 mine, other = triangle[i, k], triangle[j, k]
                 real -= mine.real * other.real + mine.imag * other.imag
                 imag -= mine.imag * other.real - mine.real * other.imag
@@ -72,6 +75,7 @@ def solve(triangles: Complex, free: int, vectors: Complex) -> None:
         for k in range(rank):
             real, imag = vectors[k, i].real, vectors[k, i].imag
             for j in range(i):
+                keep_loop_plain()
                 entry, known = triangles[k, i, j], vectors[k, j]
                 real -= entry.real * known.real - entry.imag * known.imag
                 imag -= entry.real * known.imag + entry.imag * known.real
@@ -81,6 +85,7 @@ def solve(triangles: Complex, free: int, vectors: Complex) -> None:
         for k in range(rank):
             real, imag = vectors[k, i].real, vectors[k, i].imag
             for j in range(i + 1, free):
+                keep_loop_plain()
                 entry, known = triangles[k, i, j], vectors[k, j]
                 real -= entry.real * known.real - entry.imag * known.imag
                 imag -= entry.real * known.imag + entry.imag * known.real

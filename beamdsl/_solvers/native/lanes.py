@@ -76,7 +76,9 @@ def fused(_typing: Any, first: Any, second: Any, added: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
         name = f"llvm.fmuladd.v{LANES}f64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+        function = cgutils.get_or_insert_function(builder.module, kind, name)
+        # This attribute keeps LLVM from unrolling the loop around it, which is wide enough already.
+        return builder.call(function, values, attrs=("convergent",))
 
     return _lanes(_lanes, _lanes, _lanes), generate
 
@@ -96,3 +98,16 @@ def total(_typing: Any, value: Any) -> Any:
         return builder.extract_element(vector, ir.IntType(32)(0))
 
     return types.float64(_lanes), generate
+
+
+@intrinsic
+def keep_loop_plain(_typing: Any) -> Any:
+    """An empty instruction, around which LLVM will neither unroll nor vectorise.
+
+    A loop over a few sensors gains nothing by that, and would take much longer to compile.
+    """
+
+    def generate(_context: Any, builder: Any, _signature: Any, _values: Any) -> Any:
+        builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
+
+    return types.void(), generate
