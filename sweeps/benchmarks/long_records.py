@@ -83,7 +83,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="two short records")
     quick = parser.parse_args().quick
-    samples, rounds = (120_000, 1) if quick else (1_000_000, 5)
+    samples, rounds = (120_000, 1) if quick else (1_000_000, 15)
     cases = {
         "5 sensors": (5, samples),
         "5 sensors, bursts on for 2%": (5, samples, 20, 0.02),

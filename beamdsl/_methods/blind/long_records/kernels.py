@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from beamdsl._checks import Complex, Real
+from beamdsl._checks import Real
 from beamdsl._runtime.compiled import kernel
 
 
@@ -44,26 +44,16 @@ def frame_products(chunk: NDArray[Any], count: int, frame: int, products: Real) 
 
 
 @kernel
-def add_correlation(
-    chunk: NDArray[Any], output: NDArray[Any], law: NDArray[Any], correlation: Complex
-) -> None:
-    """Add Σx·conj(e) to `correlation`, for the errors e of the `output` y, which is overwritten.
+def conjugate_errors(output: NDArray[Any], law: NDArray[Any]) -> None:
+    """Overwrite the `output` y with the conjugates of its errors e.
 
     With `law` = (a, b, c, limit, tiny), e = y·(a/|y| + b + c·|y|²). Where |y|² is over the limit,
     as in a glitch, e shrinks as |y| grows. Constants come in `law`, because a literal would make
     the arithmetic double precision.
     """
     a, b, c, limit, tiny = law[0], law[1], law[2], law[3], law[4]
-    turned = np.empty_like(output)
     for n in range(output.size // 2):
         real, imag = output[2 * n], output[2 * n + 1]
         power = real * real + imag * imag + tiny
         factor = (a / np.sqrt(power) + b + c * min(power, limit)) * limit / max(power, limit)
-        output[2 * n], output[2 * n + 1] = factor * real, factor * imag
-        turned[2 * n], turned[2 * n + 1] = -factor * imag, factor * real
-    for i in range(chunk.shape[0]):
-        along = across = tiny - tiny
-        for n in range(output.size):
-            along += chunk[i, n] * output[n]
-            across += chunk[i, n] * turned[n]
-        correlation[i] += complex(along, across)
+        output[2 * n], output[2 * n + 1] = factor * real, -factor * imag

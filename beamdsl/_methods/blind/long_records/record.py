@@ -124,16 +124,20 @@ class Record:
         """The mean of |wᴴx|² in each frame."""
         return self.frame_powers(np.outer(weights, weights.conj()))
 
+    def pieces(self) -> Iterator[tuple[slice, NDArray[Any]]]:
+        """Each piece's place and samples. They are copied only if BLAS cannot read them as is."""
+        x = self.x[:, self.lead :]
+        if self.taps == 1 and x.dtype == self.dtype and x.strides[1] == x.itemsize:
+            for start in range(0, self.count, _PIECE):
+                place = slice(start, min(start + _PIECE, self.count))
+                yield place, x[:, place]
+        else:
+            yield from ((place, samples) for place, samples, _ in self.chunks())
+
     def outputs(self, weights: Complex) -> Iterator[tuple[slice, NDArray[Any]]]:
         """y = wᴴx, piece by piece, in the record's precision."""
-        conjugate, x = weights.ravel().conj().astype(self.dtype), self.x
-        if self.taps == 1 and x.dtype == self.dtype and x.strides[1] == x.itemsize:
-            for start in range(0, self.count, _PIECE):  # BLAS reads these rows as they are.
-                place = slice(start, min(start + _PIECE, self.count))
-                yield place, conjugate @ x[:, self.lead :][:, place]
-        else:
-            for place, samples, _ in self.chunks():
-                yield place, conjugate @ samples
+        conjugate = weights.ravel().conj().astype(self.dtype)
+        return ((place, conjugate @ samples) for place, samples in self.pieces())
 
     def output(self, weights: Complex) -> NDArray[Any]:
         output = np.empty(self.count, self.dtype)

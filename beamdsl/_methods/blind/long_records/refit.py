@@ -38,7 +38,7 @@ def refitted(record: Record, white: Whitened, source: Candidate) -> Complex:
     `white` is whitened by the record's covariance. Each pass adds up the errors of the output, and
     not the output itself, so single precision loses nothing beside strong interferers.
     """
-    from beamdsl._methods.blind.long_records.kernels import add_correlation
+    from beamdsl._methods.blind.long_records.kernels import conjugate_errors
 
     envelope = np.abs(source.while_on())
     own = own_dispersion(source.dispersion, source.noise_share)
@@ -55,8 +55,10 @@ def refitted(record: Record, white: Whitened, source: Candidate) -> Complex:
     for _ in range(_MOST_PASSES):
         conjugate = (white.basis @ coordinates).conj().astype(record.dtype)
         correlation = np.zeros(record.rows, complex)
-        for _, samples, pairs in record.chunks():
-            add_correlation(pairs, (conjugate @ samples).view(record.real_dtype), law, correlation)
+        for _, samples in record.pieces():
+            errors = conjugate @ samples
+            conjugate_errors(errors.view(record.real_dtype), law)
+            correlation += samples @ errors
         step = longer / record.count * (correlation @ white.basis.conj())
         step -= coordinates * (np.vdot(coordinates, step) / length**2)
         coordinates = (coordinates + step) * (length / np.linalg.norm(coordinates + step))
