@@ -149,7 +149,10 @@ class Program(NamedTuple):
         """The names of the parts that only a general solver takes."""
         parts: tuple[Function | Extension, ...] = self.terms + self.conditions + self.extensions
         names = [part.name for part in parts]
-        return names if self.sample_weights is None else [*names, "a weight for each sample"]
+        if self.sample_weights is None:
+            return names
+        is_plain = self.misfit.level == self.misfit.spread and not self.bounds
+        return names if is_plain else [*names, "weighted samples with bounds or a free modulus"]
 
     def is_convex(self) -> bool:
         """In w itself."""

@@ -26,8 +26,8 @@ class ConstantModulus(Objective):
         The envelope to aim for, in the output's units. ``None`` leaves it free, which gives
         the variance of z; a constraint must then fix the gain.
     weights : array_like, shape (N,), optional
-        A factor from 0 up on each sample's misfit. A 0 leaves that sample out. Unequal
-        weights are solved through PICOS.
+        A factor from 0 up on each sample's misfit. A 0 leaves that sample out. With bounds
+        or a free modulus, unequal weights are solved through PICOS.
 
     Raises
     ------

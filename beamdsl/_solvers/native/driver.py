@@ -9,7 +9,7 @@ from beamdsl._errors import SolverError
 from beamdsl._program.program import Answer, Program, Start
 from beamdsl._solvers.native.exact_fit import by_multipliers, gentle_share
 from beamdsl._solvers.native.gain_split import with_best_gains
-from beamdsl._solvers.native.stage import run_stage
+from beamdsl._solvers.native.stage import Progress, run_stage
 
 _DEFAULT_STEPS = 20_000  # Enough for all but a few in a thousand of the stress run's programs.
 _FIRST_STEPS = 150  # Six times what an ordinary program takes. One that needs more gets help.
@@ -33,7 +33,9 @@ def solve_natively(
 
         answer = solve_bounded(program, tolerance, max_iterations, start)
     else:
-        answer = _by_descent(program, tolerance, max_iterations, start.factor if start else None)
+        descend = _by_descent if program.sample_weights is None else _by_weighted_descent
+        factor = start.factor if start else None
+        answer = descend(program, tolerance, max_iterations or _DEFAULT_STEPS, factor)
     if math.isnan(answer.gap):
         raise SolverError(
             'The native solver overflowed. Scale the data nearer to 1, or use "qics".'
@@ -46,17 +48,26 @@ def solve_natively(
     return answer
 
 
-def _by_descent(
-    program: Program, tolerance: float, max_iterations: int | None, start: Complex | None
+def _by_weighted_descent(
+    program: Program, tolerance: float, limit: int, start: Complex | None
 ) -> Answer:
-    limit = max_iterations or _DEFAULT_STEPS
+    """α·(z − m)² is (√α·z + offset − m)², the plain misfit of scaled samples with an offset."""
+    assert program.sample_weights is not None
+    roots = np.sqrt(program.sample_weights)
+    scaled = program._replace(samples=program.samples * np.sqrt(roots), sample_weights=None)
+    offsets = program.misfit.target * (1 - roots)
+    best = run_stage(scaled, start, tolerance, limit, offsets)
+    return _answer(program, best._replace(dual=roots * best.dual), tolerance)
+
+
+def _by_descent(program: Program, tolerance: float, limit: int, start: Complex | None) -> Answer:
     sensors, count = program.samples.shape
     if start is None and count > _LONG_RECORD and count > _LONG_PER_UNKNOWN * sensors**2:
         thinned = program._replace(samples=program.samples[:, ::_THINNING].copy())
         start = run_stage(thinned, None, _THINNED_TOLERANCE, _FIRST_STEPS).factor
     best = run_stage(program, start, tolerance, min(limit, _FIRST_STEPS))
     may_crawl = bool(program.penalty.size and program.misfit.spread)
-    while (gap := best.gap(program)) > tolerance and best.steps < limit:
+    while best.gap(program) > tolerance and best.steps < limit:
         if may_crawl:
             power = max(program.misfit.target, best.mean_power)
             share = gentle_share(program)
@@ -72,6 +83,10 @@ def _by_descent(
         if stage.bound < best.bound:
             stage = stage._replace(dual=best.dual, bound=best.bound)
         best = stage._replace(steps=best.steps + max(stage.steps, 1))
+    return _answer(program, best, tolerance)
+
+
+def _answer(program: Program, best: Progress, tolerance: float) -> Answer:
+    gap, objective = best.gap(program), best.objective + program.misfit.constant
     status = "optimal" if gap <= tolerance else "iteration_limit"
-    objective = best.objective + program.misfit.constant
     return Answer(best.factor, objective, gap, status, "native", best.steps, best.dual)
