@@ -103,10 +103,12 @@ def test_the_fades_of_slow_fm_are_not_bursts():
         assert loss_db(scene, beam.weights) < 1
 
 
-def test_a_burst_is_equalised_and_timed_as_it_comes_out():
+def test_a_burst_is_timed_as_it_comes_out_and_no_glitch_splits_it():
     scene = echoed(bursts=[(1000, 2200)])
     x = scene.simulate(4000, seed=0)
-    beam = bd.blind().with_taps(9).solve(x)
+    glitched = x.copy()
+    glitched[:, [1300, 1800]] *= 300
+    beam = bd.blind().with_taps(9).solve(glitched)
     assert loss_db(scene, beam.weights) < 0.5
     on = np.flatnonzero(np.abs(beam.apply(x)) > 0.5)
     np.testing.assert_allclose(beam.active, [[on[0], on[-1] + 1]], atol=2)
@@ -294,3 +296,9 @@ def test_no_warning_where_there_are_no_delays_to_undo(source):
 def test_bad_input_is_named(x, call, words):
     with pytest.raises(bd.InputError, match=words):
         call(x)
+
+
+@pytest.mark.parametrize("rolloff", [0.2, 0.3, 0.5, 0.8])
+def test_the_pulse_comes_out_with_the_rolloff_that_was_sent(rolloff):
+    scene = one_antenna(bd.QPSK(0, samples_per_symbol=4, rolloff=rolloff))
+    assert loss_db(scene, bd.blind().with_taps(21).solve(scene.simulate(8000, seed=0)).weights) < 1

@@ -151,11 +151,13 @@ def _in_bursts(
 ) -> tuple[Fitter, Fit]:
     """Echoes blur the `rough` gate's edges, so they are found again once it is equalised."""
     gate, start = rough, seed.output
+    heard = np.flatnonzero(program.samples.any(axis=0))  # A lost sample is no pause.
     for _ in range(_MOST_MOVES):
         fitter = fitter_for(program.samples, program.basis, gate, reach)
         fit = fitter.refined(fitter.towards(start * gate, levels * gate), _FIRST_STEPS)
         start = fitter.weights(fit).conj() @ program.samples
-        envelope, earlier = np.abs(start) / levels, gate
+        envelope = np.interp(np.arange(start.size), heard, np.abs(start / levels)[heard])
+        earlier = gate
         gate = gate_for(envelope, levels_of(envelope, gate))
         for first, last in runs(gate):
             gate[first:last] = rough[first:last].any()  # The others are talkers that leak in.
