@@ -12,7 +12,7 @@ from beamdsl._checks import Complex, Real
 from beamdsl._methods.blind.waveform import (
     independent_samples,
     is_pulse_shaped,
-    is_shaped_and_real,
+    is_real_valued,
     made_real,
 )
 from beamdsl._methods.blind.whitening import Whitened
@@ -83,10 +83,11 @@ def verdict_on(output: Complex, dispersion: float, size: float, noise: float) ->
     # A sharp pulse's dips give it the dispersion of QAM, or even of noise, but not the kurtosis.
     kurtosis = float(np.mean((output.real**2 + output.imag**2) ** 2))
     most = _MOST_OWN_KURTOSIS - _KURTOSIS_ERROR / math.sqrt(output.size)
-    if is_pulse_shaped(output, noise):
-        is_binary = is_shaped_and_real(output, noise)
-        most = _MOST_SHAPED_BPSK_KURTOSIS if is_binary else _MOST_SHAPED_KURTOSIS
-        stands_out |= is_binary and kurtosis < _MOST_NOISY_KURTOSIS
+    if is_real_valued(output, noise):
+        most = _MOST_SHAPED_BPSK_KURTOSIS
+        stands_out |= kurtosis < _MOST_NOISY_KURTOSIS
+    elif is_pulse_shaped(output, noise):
+        most = _MOST_SHAPED_KURTOSIS
     # Gaussian noise takes the kurtosis towards its own, which is 2.
     return Verdict(stands_out and 2 - kurtosis > (2 - most) * (1 - noise) ** 2, stands_out)
 
@@ -128,12 +129,12 @@ def tempered(white: Whitened, optimum: LocalOptimum, noise: float, is_signal: bo
     own = own_dispersion(optimum.dispersion, noise)
     if not own:
         return optimum
-    is_binary = is_signal and is_shaped_and_real(optimum.output(white), noise)
+    is_binary = is_signal and is_real_valued(optimum.output(white), noise)
     mostly_own = is_binary or (is_signal and own > optimum.dispersion / 2)
     coordinates = optimum.coordinates
     coordinates = least_kurtosis(white, coordinates) if mostly_own else coordinates
     better = optimum._replace(coordinates=shrunk(coordinates, white.powers, own))
-    if mostly_own and is_shaped_and_real(better.output(white), noise):
+    if mostly_own and is_real_valued(better.output(white), noise):
         samples = white.samples[: coordinates.size]
         return better._replace(coordinates=made_real(samples, better.coordinates))
     return better

@@ -10,7 +10,7 @@ from beamdsl._methods.blind.envelope import (
     least_kurtosis,
     noise_share,
 )
-from beamdsl._methods.blind.waveform import is_shaped_and_real
+from beamdsl._methods.blind.waveform import is_real_valued
 from beamdsl._methods.blind.whitening import Whitened
 from beamdsl._model.beam import GAUSSIAN_DISPERSION
 from beamdsl._program.program import Answer, Misfit, Program, Start
@@ -88,7 +88,7 @@ def best_refinement(white: Whitened, factor: Complex) -> LocalOptimum:
         return optimum
     # Shaped BPSK dips so deeply that adding an interferer can lower its dispersion.
     start = np.ascontiguousarray(vectors[:, -1])
-    if is_shaped_and_real(LocalOptimum(start, 0.0).output(white), noise_share(white, start)):
+    if is_real_valued(LocalOptimum(start, 0.0).output(white), noise_share(white, start)):
         return refined(white, least_kurtosis(white, start), size, steps=0)
     return optimum
 
@@ -134,8 +134,10 @@ def widened(white: Whitened, optimum: LocalOptimum, scout: bool = False) -> Loca
     wide = refined(white, optimum.coordinates, size, _TRIAL_STEPS)
     if scout:
         scouted = best_refinement(white, convex_step(white, size, _SCOUTING, None).factor)
-        if scouted.dispersion < wide.dispersion and is_constant_modulus(white, scouted):
-            wide = scouted
+        if is_constant_modulus(white, scouted):
+            if scouted.dispersion > _POOR and not is_constant_modulus(white, optimum):
+                return scouted  # Shaped BPSK, whose dispersion is hardly lower than that of noise.
+            wide = min(wide, scouted, key=lambda each: each.dispersion)
     if not _worth_more_dimensions(optimum, wide, count):
         return optimum
     wide = refined(white, wide.coordinates, size)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamdsl._checks import Complex, Real
+from beamdsl._methods.blind.waveform import is_carrier
 
 Gate = NDArray[np.bool_]
 Runs = NDArray[np.int64]
@@ -32,7 +33,7 @@ _TWO_LEVELS = 0.85
 
 _FEWEST_PULSES = 8  # Fewer are bursts of a tone, and no message.
 _LONGEST_PAUSE = 16  # In pulses. A message is unlikely to hold so many zeros in a row.
-UNMODULATED = 0.6  # How well a pulse's phase is foretold from its first half: 1 for a carrier.
+_USUAL_PAUSE = 6  # Pulse-position codes pause for a few pulses, and repeated packets for longer.
 
 
 class Levels(NamedTuple):
@@ -41,7 +42,7 @@ class Levels(NamedTuple):
     mean: float
     variance: float
     off_power: float
-    memory: float  # The samples over which it wanders while on: 1 for white noise.
+    memory: float  # While on; see `memory_of`.
 
     @property
     def dispersion(self) -> float:
@@ -67,10 +68,17 @@ def levels_of(envelope: Real, gate: Gate) -> Levels:
     on, off = envelope[gate], envelope[~gate]
     mean = float(on.mean())
     least = _EXACT * mean**2
-    steps, variance = np.diff(on), float(on.var()) + least
-    memory = math.sqrt(2 * variance * steps.size / (float(steps @ steps) + least))
     off_power = float(off @ off) / max(off.size, 1) + least
-    return Levels(mean, variance, off_power, min(max(memory, 1.0), math.sqrt(on.size)))
+    return Levels(mean, float(on.var()) + least, off_power, memory_of(on))
+
+
+def memory_of(envelope: Real) -> float:
+    """The samples over which it wanders: 1 for white noise."""
+    steps = np.diff(envelope)
+    if not steps.any():
+        return 1.0
+    memory = math.sqrt(2 * envelope.var() * steps.size / (steps @ steps))
+    return min(max(memory, 1.0), math.sqrt(envelope.size))
 
 
 def switch_penalty(count: int) -> float:
@@ -208,23 +216,12 @@ def joined(stretches: Runs, shortest_gap: float) -> Runs:
     return np.column_stack([stretches[np.r_[True, apart], 0], stretches[np.r_[apart, True], 1]])
 
 
-def _pulse_length(stretches: Runs) -> float:
-    return float(np.quantile(np.diff(stretches), 0.25))
-
-
-def is_keyed_carrier(stretches: Runs, output: Complex) -> bool:
-    """Whether the stretches are the pulses of a carrier, which has no modulation within them."""
-    if len(stretches) < _FEWEST_PULSES:
-        return False
-    lag = max(int(_pulse_length(stretches)) // 2, 1)
-    starts = stretches[np.diff(stretches)[:, 0] >= 2 * lag, 0]
-    firsts = (starts[:, None] + np.arange(lag)).ravel()
-    turns = output[firsts + lag] * output[firsts].conj()
-    return bool(abs(turns.sum()) > UNMODULATED * np.abs(turns).sum())
-
-
 def packets(stretches: Runs, output: Complex) -> Runs:
     """The bursts that a user would count: the pulses of an on-off-keyed carrier are joined."""
-    if not is_keyed_carrier(stretches, output):
+    if len(stretches) < _FEWEST_PULSES:
         return stretches
-    return joined(stretches, _LONGEST_PAUSE * _pulse_length(stretches))
+    pulse = float(np.quantile(np.diff(stretches), 0.25))
+    is_dense = np.median(stretches[1:, 0] - stretches[:-1, 1]) < _USUAL_PAUSE * pulse
+    if is_dense and is_carrier(output * gate_from(stretches, output.size), max(int(pulse) // 2, 1)):
+        return joined(stretches, _LONGEST_PAUSE * pulse)
+    return stretches

@@ -13,6 +13,8 @@ _OVERSAMPLED, _SMOOTH = 0.55, 2.2
 _BETWEEN_SYMBOLS = 0.2  # At 2 samples a symbol that ratio is too near 2, but the second is 0.
 _SYMBOLS_APART = 3  # Shaped pulses so far apart are independent.
 _CARRIER_REACH = 256  # Samples each way, over which a carrier keeps its phase.
+_CARRIER_LAG = 36  # Samples. Several symbols of most signals, and so several of their lobes.
+_UNMODULATED = 0.6  # A carrier at an SINR of 0 dB keeps this share of its phase.
 _STEPS = 12  # Each halves what is left of an interferer.
 _REAL_VALUED = 0.5  # Half way between QPSK's 0 and BPSK's 1.
 
@@ -50,15 +52,22 @@ def is_pulse_shaped(output: Complex, noise: float) -> bool:
     return first > _OVERSAMPLED * signal and is_smooth
 
 
-def is_shaped_and_real(output: Complex, noise: float) -> bool:
-    """Whether the output is like pulse-shaped BPSK: real, but for its carrier.
+def is_carrier(output: Complex, lag: int = _CARRIER_LAG) -> bool:
+    """Whether its phase foretells that of `lag` samples later, whatever its envelope does."""
+    turns = output[lag:] * output[:-lag].conj()
+    chance = 3 * np.linalg.norm(turns)
+    return bool(abs(turns.sum()) > max(_UNMODULATED * np.abs(turns).sum(), chance))
+
+
+def is_real_valued(output: Complex, noise: float) -> bool:
+    """Whether the output is like BPSK: real, but for its carrier.
 
     Its square then holds a tone, which stays correlated from one symbol to another.
     """
-    if not is_pulse_shaped(output, noise):
-        return False
-    fall = max(_correlation(output, 1) - _correlation(output, 2), 1e-4)
-    samples_per_symbol = math.sqrt(5 / fall)  # From the curvature of a raised cosine.
+    samples_per_symbol = 2.0  # At most, unless the pulses show.
+    if is_pulse_shaped(output, noise):
+        fall = max(_correlation(output, 1) - _correlation(output, 2), 1e-4)
+        samples_per_symbol = math.sqrt(5 / fall)  # From the curvature of a raised cosine.
     lag = math.ceil(_SYMBOLS_APART * samples_per_symbol)
     if 4 * lag > output.size:
         return False

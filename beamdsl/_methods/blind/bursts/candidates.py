@@ -10,6 +10,7 @@ from beamdsl._methods.blind.candidate import Candidate
 from beamdsl._methods.blind.envelope import noise_share, verdict_on
 from beamdsl._methods.blind.extraction import UNIT_MODULUS
 from beamdsl._methods.blind.gate import Gate, packets, runs
+from beamdsl._methods.blind.waveform import is_carrier
 from beamdsl._methods.blind.whitening import Whitened
 from beamdsl._program.covariance import covariance_root
 from beamdsl._program.program import Answer, Program, Start
@@ -20,6 +21,7 @@ _OFF_WEIGHT = 4.0
 _LONGER = 2.5  # It takes weights this much longer to part signatures that correlate at 0.92.
 _CLEAN = 0.04  # The dispersion at an SINR of 11 dB.
 _CLEAR = 3  # Bursts of less contrast are too weak to matter, and may be chance.
+_QUICK_KEYING = 4  # The memory of pulses too short to gate. Narrowband noise fades more slowly.
 _MEASURABLE = 3  # How far a leak's power must be above its measurement's error.
 
 
@@ -66,10 +68,11 @@ def _judged(white: Whitened, candidate: Candidate, bursts: Bursts) -> Candidate:
     noise = min(levels.noise_power, noise_share(white, final.coordinates))
     on /= math.sqrt(levels.mean**2 + levels.variance)
     verdict = verdict_on(on, levels.dispersion, bursts.freedom, noise)
+    is_keyed = levels.memory < _QUICK_KEYING and is_carrier(on)
     return candidate._replace(
         dispersion=levels.dispersion,
         noise_share=noise,
-        is_constant_modulus=verdict.is_constant_modulus,
+        is_constant_modulus=verdict.is_constant_modulus or is_keyed,
     )
 
 

@@ -16,6 +16,7 @@ from beamdsl._methods.blind.gate import (
     gate_of,
     is_switched,
     levels_of,
+    memory_of,
     profile_of,
     runs,
     switch_penalty,
@@ -63,6 +64,7 @@ def followed_up(white: Complex, beam: Complex, gate: Gate, crowded: bool) -> Bur
     evidence = evidence_of(envelope, levels)
     # The edges, the beam and the levels were all chosen to suit the samples.
     price = np.count_nonzero(np.diff(gate)) * switch_penalty(count) + len(white)
+    price *= memory_of(envelope[~gate])  # Narrowband noise stays loud for longer.
     is_real = barred.any() or min(evidence[gate].sum(), -evidence[~gate].sum()) > price
     stands_out = levels.contrast > _LEAST_CONTRAST or (crowded and is_one_talker(levels))
     is_real = is_real and stands_out and is_switched(envelope, gate)

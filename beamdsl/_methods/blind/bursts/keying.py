@@ -7,18 +7,17 @@ import numpy as np
 from beamdsl._checks import Complex
 from beamdsl._methods.blind.bursts.fit import Bursts, refitted
 from beamdsl._methods.blind.gate import (
-    UNMODULATED,
     Gate,
     gate_from,
     packets,
     runs,
 )
+from beamdsl._methods.blind.waveform import is_carrier
 from beamdsl._runtime.lapack import lapack
 
 _FILLED = 5  # A ratio of powers, well beyond what sampling gives with 4 samples a dimension.
 _STEPS = 8
 _LONGEST_PULSE = 12  # Samples. A gate resolves any longer, and tells them from fades.
-_PULSES_APART = 3 * _LONGEST_PULSE
 # A roughness. Noise, cut in two, has 0.27; this is an on-off-keyed carrier at an SINR of 10 dB.
 _TWO_CLEAR_LEVELS = 0.15
 _LINE = 0.1  # Of a beam's power. Keying half of the time leaves half of it in the carrier.
@@ -48,13 +47,7 @@ def short_pulses(white: Complex, beam: Complex) -> Bursts | None:
     levels, pulses = bursts.levels(white), runs(bursts.gate)
     is_clear = levels.roughness < _TWO_CLEAR_LEVELS
     is_brief = np.median(np.diff(pulses)) <= _LONGEST_PULSE
-    return bursts if is_clear and is_brief and _keeps_its_phase(output) else None
-
-
-def _keeps_its_phase(output: Complex) -> bool:
-    """From one pulse to another. The lobes of a shaped signal are pulses too, but do not."""
-    turns = output[_PULSES_APART:] * output[:-_PULSES_APART].conj()
-    return bool(abs(turns.sum()) > UNMODULATED * np.abs(turns).sum())
+    return bursts if is_clear and is_brief and is_carrier(output) else None
 
 
 def other_tone(white: Complex, bursts: Bursts) -> tuple[Complex, Gate] | None:
