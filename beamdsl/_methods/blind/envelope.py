@@ -30,7 +30,7 @@ _STEADY = 0.02  # Narrowband noise keeps so low a dispersion only if it has no t
 # Noise adds between these multiples of its share of the power to the dispersion.
 _LEAST_NOISE_SLOPE, _MOST_NOISE_SLOPE = 0.4, 0.6
 _KURTOSIS_ERROR = 0.8  # Over √N, the standard error of a shaped pulse's kurtosis.
-_CHANCE_DECAY, _CHANCE_POWER = 2.3, 2.5  # Fitted; see `chance_dispersion`.
+CHANCE_DECAY, CHANCE_POWER = 2.3, 2.5  # Fitted; see `chance_dispersion`.
 
 # Of an envelope's own dispersion, the share that filtered copies of the signal can smooth away.
 _MISLEADING_SHARE = 0.05
@@ -57,8 +57,8 @@ def chance_dispersion(size: float, count: float) -> float:
     share = (2 * size + 1) / count
     if share >= 1:
         return 0.0
-    decay = math.exp(-_CHANCE_DECAY * math.sqrt(share))
-    return GAUSSIAN_DISPERSION * decay * (1 - share) ** _CHANCE_POWER
+    decay = math.exp(-CHANCE_DECAY * math.sqrt(share))
+    return GAUSSIAN_DISPERSION * decay * (1 - share) ** CHANCE_POWER
 
 
 def noise_share(white: Whitened, coordinates: Complex) -> float:
