@@ -6,6 +6,7 @@ import numpy as np
 
 from beamdsl._checks import Complex
 from beamdsl._methods.blind.candidate import Candidate
+from beamdsl._methods.blind.gate import SHORTEST_TURN
 
 _EXPLAINED = 0.4  # The share of a signal's power. Between real sources it is near 0.
 _FORETOLD = 0.2  # A correlation. Noise blurs the original, and so the steps of a converter.
@@ -36,8 +37,9 @@ def is_echo(candidate: Candidate, original: Candidate) -> bool:
 
 
 def is_distortion(candidate: Candidate, original: Candidate) -> bool:
-    """Whether it is faint, and a function of the `original` or a converter's rounding."""
-    if np.linalg.norm(candidate.weights) < _FAINT * np.linalg.norm(original.weights):
+    """Whether it is faint or flickers, and is a function of the `original` or of rounding."""
+    is_faint = np.linalg.norm(candidate.weights) > _FAINT * np.linalg.norm(original.weights)
+    if not (is_faint or np.median(np.diff(candidate.active)) < SHORTEST_TURN):
         return False
     if is_in_the_noise(candidate) and candidate.dispersion > _ROUNDING_DISPERSION:
         return True

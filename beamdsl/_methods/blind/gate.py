@@ -31,6 +31,7 @@ _SHARP = 0.6
 # for a sinusoid, and 1 for a switch.
 _TWO_LEVELS = 0.85
 
+SHORTEST_TURN = 48  # Samples: three of the blocks over which a signature is measured.
 _FEWEST_PULSES = 8  # Fewer are bursts of a tone, and no message.
 _LONGEST_PAUSE = 16  # In pulses. A message is unlikely to hold so many zeros in a row.
 _USUAL_PAUSE = 6  # Pulse-position codes pause for a few pulses, and repeated packets for longer.
@@ -82,7 +83,7 @@ def memory_of(envelope: Real) -> float:
 
 
 def switch_penalty(count: int) -> float:
-    """In nats. At this price for each edge, noise makes a burst in one record of 400."""
+    """In nats, for each edge. A burst's two edges so pay for its place among `count`, and 6 more."""
     return 3 + math.log(count) / 2
 
 

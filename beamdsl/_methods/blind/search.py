@@ -100,7 +100,7 @@ def _in_order(
         ahead = sum(each.is_plainly_constant() > first.is_plainly_constant() for each in found)
         found.insert(ahead, with_deeper_nulls(white, first, bursts))
     yield from found
-    taken = [each.coordinates for each in ([optimum, *bursts] if stays else bursts)]
+    taken = [optimum.coordinates] * stays + [each.coordinates for each in bursts]
     floor_seen = optimum.coordinates.size == white.signals
     for candidate in _by_deflation(samples, white, taken, settings, floor_seen):
         yield with_deeper_nulls(white, candidate, bursts)
@@ -108,7 +108,7 @@ def _in_order(
 
 def _overlap(first: Complex, second: Complex) -> float:
     """The correlation of two beams' outputs, from their unit coordinates."""
-    return abs(np.vdot(first[: second.size], second[: first.size]))
+    return float(abs(np.vdot(first[: second.size], second[: first.size])))
 
 
 def _by_deflation(

@@ -9,7 +9,7 @@ from beamdsl._methods.blind.bursts.fit import Bursts, polished, refitted
 from beamdsl._methods.blind.bursts.following import (
     SAME_SIGNATURE,
     followed_up,
-    is_one_talker,
+    is_explained,
     stands_alone,
     ways_to_follow_up,
     with_other_levels,
@@ -60,11 +60,7 @@ def find_bursts(white: Whitened, first: Candidate, gaps: Gate | None) -> list[Bu
             failures += 1
         if failures == size or len(found) == _MOST_BURSTS:
             break
-    return [
-        polished(white, each)
-        for each in found
-        if is_one_talker(each.levels(samples)) or stands_alone(samples, each, found)
-    ]
+    return [polished(white, each) for each in found if is_explained(samples, each, found)]
 
 
 def bursts_heard_by(white: Whitened, weights: Complex) -> list[Bursts]:

@@ -9,6 +9,7 @@ from beamdsl._methods.blind.bursts.fit import Bursts, on_weight, refitted
 from beamdsl._methods.blind.bursts.turns import one_talker
 from beamdsl._methods.blind.direction import likeness
 from beamdsl._methods.blind.gate import (
+    SHORTEST_TURN,
     Gate,
     Levels,
     evidence_of,
@@ -37,7 +38,7 @@ _FAINT = 0.1  # Of a burst's power: a receiver's own noise and offset, or a carr
 SAME_SIGNATURE = 0.97  # Whitened signatures that the array can tell apart are nearly orthogonal.
 
 
-def is_one_talker(levels: Levels) -> bool:
+def _is_one_talker(levels: Levels) -> bool:
     """A constant modulus in white noise. Neither a fade nor a mixture is so clean."""
     return levels.dispersion < 0.04 and levels.memory < _BEATING
 
@@ -64,9 +65,9 @@ def followed_up(white: Complex, beam: Complex, gate: Gate, crowded: bool) -> Bur
     evidence = evidence_of(envelope, levels)
     # The edges, the beam and the levels were all chosen to suit the samples.
     price = np.count_nonzero(np.diff(gate)) * switch_penalty(count) + len(white)
-    price *= memory_of(envelope[~gate])  # Narrowband noise stays loud for longer.
+    price *= memory_of(envelope[~gate]) ** 2  # Narrowband noise stays loud for longer.
     is_real = barred.any() or min(evidence[gate].sum(), -evidence[~gate].sum()) > price
-    stands_out = levels.contrast > _LEAST_CONTRAST or (crowded and is_one_talker(levels))
+    stands_out = levels.contrast > _LEAST_CONTRAST or (crowded and _is_one_talker(levels))
     is_real = is_real and stands_out and is_switched(envelope, gate)
     return bursts._replace(profile=gate.astype(float)) if is_real else None
 
@@ -93,10 +94,11 @@ def ways_to_follow_up(
         for end in np.array_split(np.flatnonzero(gate), _PARTS)[:: _PARTS - 1]:
             part = np.zeros(gate.size)
             part[end] = 1
-            alone = refitted(white, Bursts(beam, part), steps=12).coordinates
-            if likeness(alone, beam) < SAME_SIGNATURE:
-                whole = gate_of(np.abs(alone.conj() @ white), end.size)
-                tried.append(None if whole is None else followed_up(white, alone, whole, crowded))
+            alone = refitted(white, Bursts(beam, part), steps=12)
+            if likeness(alone.coordinates, beam) < SAME_SIGNATURE:
+                whole = gate_of(np.abs(alone.output(white)), end.size)
+                if whole is not None:
+                    tried.append(followed_up(white, alone.coordinates, whole, crowded))
     return [each for each in tried if each is not None]
 
 
@@ -123,6 +125,16 @@ def with_other_levels(white: Complex, bursts: Bursts) -> Bursts:
             break
         bursts = refitted(white, bursts._replace(profile=profile_of(envelope, gate | more)))
     return bursts._replace(profile=profile_of(np.abs(bursts.output(white)), bursts.gate))
+
+
+def is_explained(white: Complex, bursts: Bursts, found: list[Bursts]) -> bool:
+    """Whether what is heard between its bursts can be put down to other talkers' turns.
+
+    With echoes, one FM signal has a signature for each frequency, but stays at none for long.
+    """
+    if np.median(np.diff(runs(bursts.gate))) < SHORTEST_TURN:
+        return stands_alone(white, bursts, [])
+    return _is_one_talker(bursts.levels(white)) or stands_alone(white, bursts, found)
 
 
 def stands_alone(white: Complex, bursts: Bursts, found: list[Bursts]) -> bool:
