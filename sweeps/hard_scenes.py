@@ -67,5 +67,5 @@ if __name__ == "__main__":
     losses = (results.optimal_sinr_db - results.sinr_db).quantile([0.5, 0.95], "trial")
     print("| scene |", " | ".join(METHODS), "|\n" + "|---" * (len(METHODS) + 1) + "|")
     for case in CASES:
-        pairs = [losses.sel(case=case, method=label).values for label in METHODS]
+        pairs = [losses.sel({"case": case, "method": label}).values for label in METHODS]
         print(f"| {case} |", " | ".join(f"{mid:.2f} / {high:.2f}" for mid, high in pairs), "|")

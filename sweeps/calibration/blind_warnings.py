@@ -1,8 +1,8 @@
 """How often blind() warns of a right answer or is silent on a wrong one, and separate miscounts.
 
 `python sweeps/calibration/blind_warnings.py` prints the table. An answer is right if it is within
-3 dB of the best weights, and wrong if it is 6 dB or more below them or the scene has no
-constant-modulus source. Where there are delays, the best weights have taps.
+3 dB of the best weights. It is wrong if it is 6 dB or more below them, if its SINR is under 0 dB, or
+if the scene has no constant-modulus source. Where there are delays, the best weights have taps.
 """
 
 import argparse
@@ -120,10 +120,9 @@ def trial(case, seed):
         return np.inf, warned, found
     wanted = [k for k, s in enumerate(scene.sources) if not isinstance(s, bd.Gaussian | bd.QAM)]
     taps = TAPS if case in DELAYED else None
-    loss = min(
-        scene.sinr_db(scene.optimal_weights(k, taps=taps), k) - scene.sinr_db(weights, k)
-        for k in wanted
-    )
+    sinr, heard = max((scene.sinr_db(weights, k), k) for k in wanted)
+    best = scene.sinr_db(scene.optimal_weights(heard, taps=taps), heard)
+    loss = best - sinr if sinr > 0 else np.inf
     return loss, warned, found - len(wanted)
 
 

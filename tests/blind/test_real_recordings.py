@@ -24,6 +24,14 @@ def test_one_transmitter(recordings, excerpts, correlation):
         assert correlation(solution.apply(x), principal_beam(x)) > 0.999
 
 
+@pytest.mark.parametrize("number", [66, 76])
+def test_a_whole_recording(recordings, correlation, number):
+    x = loadmat(recordings / f"signal{number}.mat")["X"].T
+    solution = bd.blind().solve(x)
+    assert solution.active.tolist() == [[0, 81920]]
+    assert correlation(solution.apply(x), principal_beam(x)) > 0.9999
+
+
 def test_the_two_transmitter_mixture(excerpts, correlation):
     x, references = sum(excerpts), [principal_beam(each) for each in excerpts]
     with pytest.raises(bd.InputError, match="W = 0"):

@@ -72,6 +72,13 @@ def refined(white: Whitened, start: Complex, size: int, steps: int = 500) -> Loc
     return LocalOptimum(starts[0], dispersion)
 
 
+def _is_shaped_bpsk(white: Whitened, optimum: LocalOptimum) -> bool:
+    """Its dispersion is hardly lower than that of noise, and so cannot be what chooses it."""
+    return optimum.dispersion > _POOR and is_real_valued(
+        optimum.output(white), noise_share(white, optimum.coordinates)
+    )
+
+
 def best_refinement(white: Whitened, factor: Complex) -> LocalOptimum:
     """Refine the leading eigenvectors of factor·factorᴴ, and keep the best."""
     powers, vectors, _ = lapack().zheev(factor @ factor.conj().T)
@@ -84,11 +91,9 @@ def best_refinement(white: Whitened, factor: Complex) -> LocalOptimum:
         else refine_rows(white.samples[:size], starts, _FIRST_STEPS, _ROUGH_PRECISION / 10).argmin()
     )
     optimum = refined(white, starts[best], size)
-    if optimum.dispersion < _POOR:
-        return optimum
     # Shaped BPSK dips so deeply that adding an interferer can lower its dispersion.
     start = np.ascontiguousarray(vectors[:, -1])
-    if is_real_valued(LocalOptimum(start, 0.0).output(white), noise_share(white, start)):
+    if _is_shaped_bpsk(white, LocalOptimum(start, optimum.dispersion)):
         return refined(white, least_kurtosis(white, start), size, steps=0)
     return optimum
 
@@ -135,8 +140,8 @@ def widened(white: Whitened, optimum: LocalOptimum, scout: bool = False) -> Loca
     if scout:
         scouted = best_refinement(white, convex_step(white, size, _SCOUTING, None).factor)
         if is_constant_modulus(white, scouted):
-            if scouted.dispersion > _POOR and not is_constant_modulus(white, optimum):
-                return scouted  # Shaped BPSK, whose dispersion is hardly lower than that of noise.
+            if _is_shaped_bpsk(white, scouted) and not is_constant_modulus(white, optimum):
+                return scouted
             wide = min(wide, scouted, key=lambda each: each.dispersion)
     if not _worth_more_dimensions(optimum, wide, count):
         return optimum

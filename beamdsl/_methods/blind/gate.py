@@ -83,7 +83,7 @@ def memory_of(envelope: Real) -> float:
 
 
 def switch_penalty(count: int) -> float:
-    """In nats, for each edge. A burst's two edges so pay for its place among `count`, and 6 more."""
+    """In nats, for each edge. A burst so pays for its place among `count`, and 6 more."""
     return 3 + math.log(count) / 2
 
 

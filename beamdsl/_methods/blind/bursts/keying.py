@@ -20,17 +20,19 @@ _STEPS = 8
 _LONGEST_PULSE = 12  # Samples. A gate resolves any longer, and tells them from fades.
 # A roughness. Noise, cut in two, has 0.27; this is an on-off-keyed carrier at an SINR of 10 dB.
 _TWO_CLEAR_LEVELS = 0.15
+_PIECE = 128  # Samples. The excerpt of a long record is made of such runs, each with its own phase.
 _LINE = 0.1  # Of a beam's power. Keying half of the time leaves half of it in the carrier.
 
 
 def carrier_beam(white: Complex) -> Complex | None:
     """The beam for the strongest spectral line, if there is one."""
-    count = white.shape[1]
-    spectra = np.fft.fft(white, 2 * count) / count
-    powers = (spectra.real**2 + spectra.imag**2).sum(axis=0)
-    line = powers.argmax()
-    chance = (2 * len(white) + 2 * math.log(count)) / count
-    return spectra[:, line] / math.sqrt(powers[line]) if powers[line] > _LINE + chance else None
+    size, count = white.shape
+    length = min(count, _PIECE)
+    pieces = white[:, : count // length * length].reshape(size, -1, length)
+    spectra = np.fft.fft(pieces, 2 * length) / length
+    line = spectra[:, :, (spectra.real**2 + spectra.imag**2).sum(axis=(0, 1)).argmax()]
+    powers, beams = np.linalg.eigh(line @ line.conj().T / line.shape[1])
+    return beams[:, -1] if powers[-1] > _LINE else None
 
 
 def short_pulses(white: Complex, beam: Complex) -> Bursts | None:

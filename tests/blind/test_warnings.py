@@ -1,0 +1,109 @@
+"""No warning on a right answer, no source that is not there, and a cure in every warning."""
+
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy.io import loadmat
+from scipy.signal import resample_poly
+
+import beamdsl as bd
+
+ARRAY = bd.UCA(5, 0.4)
+
+
+@pytest.mark.parametrize("samples_per_symbol", [1.5, 2, 4, 8])
+@pytest.mark.parametrize("jammers", [1, 3])
+def test_shaped_bpsk_is_a_source(samples_per_symbol, jammers):
+    shaped = bd.PSK(0, order=2, samples_per_symbol=8, rolloff=0.35, offset=0.002)
+    sent = bd.Scene(bd.ULA(1), shaped).signals(24_000, 0)[0]
+    sent = resample_poly(sent, round(2 * samples_per_symbol), 16)[:4000]
+    others = [bd.Gaussian(azimuth, 100) for azimuth in (-50, -15, 55)[:jammers]]
+    scene = bd.Scene(bd.ULA(4), bd.Waveform(20, signal=sent), others, 0.02)
+    beam = bd.blind().solve(scene.simulate(4000, 0))
+    assert scene.optimal_sinr_db - scene.sinr_db(beam.weights) < 0.6
+
+
+def test_an_iq_image_is_no_source():
+    x = bd.Scene(ARRAY, bd.FM(40), noise_power=1e-3).simulate(4000, 0)
+    images = 0.03 * np.exp(2j * np.pi * np.random.default_rng(0).random((5, 1))) * x.conj()
+    assert [round(each.azimuth) for each in bd.separate(x + images, ARRAY)] == [40]
+
+
+@pytest.mark.parametrize(("counts", "noise"), [(3, 0.3), (3, 0.1), (5, 0.03)])
+def test_a_coarse_converters_error_is_no_source(counts, noise):
+    source = bd.QPSK(20, counts**2, samples_per_symbol=8, rolloff=0.35)
+    x = bd.Scene(bd.ULA(9), source, noise_power=noise).simulate(4096, 0)
+    x = np.floor(x.real) + 0.5 + 1j * (np.floor(x.imag) + 0.5)
+    assert [round(each.azimuth) for each in bd.separate(x, bd.ULA(9))] == [20]
+
+
+@pytest.mark.filterwarnings("ignore:.*with_taps")
+@pytest.mark.parametrize("kind", [bd.FM, bd.GMSK, bd.QPSK])
+def test_echoes_are_no_sources(kind):
+    echoes = [bd.Echo(-40, 0.7j, delay=3), bd.Echo(60, 0.5, delay=7)]
+    scene = bd.Scene(bd.ULA(4), kind(10, echoes=echoes), noise_power=0.003)
+    assert [len(bd.separate(scene.simulate(4000, seed))) for seed in range(3)] == [1, 1, 1]
+
+
+def test_a_real_transmitter_is_one_source_in_every_block(recordings):
+    x = loadmat(recordings / "signal76.mat")["X"].T
+    assert [len(bd.separate(block)) for block in np.split(x, 10, axis=1)] == [1] * 10
+
+
+def test_zeros_are_left_out():
+    scene = bd.Scene(ARRAY, bd.FM(40), [bd.Gaussian(160)], 0.01)
+    x = scene.simulate(3000, 1)
+    x[:, 500:1500] = 0
+    (source,) = bd.separate(x)
+    assert scene.optimal_sinr_db - scene.sinr_db(source.weights) < 0.05
+    assert source.active.tolist() == [[0, 500], [1500, 3000]]
+
+
+@pytest.mark.parametrize(
+    ("source", "samples", "cure"),
+    [
+        (bd.Gaussian(20), 3000, "survey"),
+        (bd.Gaussian(20, bursts=[(1000, 1500)]), 3000, r"bursts \(the first is samples 1,00\d to"),
+        (bd.QAM(20, order=64), 3000, "MVDR"),
+        (bd.Gaussian(20), 30, "longer record"),
+    ],
+)
+def test_each_warning_names_its_cure(source, samples, cure):
+    x = bd.Scene(ARRAY, source, noise_power=0.01).simulate(samples, 0)
+    with pytest.warns(bd.BeamWarning, match=cure):
+        bd.blind().solve(x)
+    with pytest.warns(bd.BeamWarning, match=cure):
+        assert bd.separate(x) == ()
+
+
+@pytest.mark.parametrize("width", [10, 40, 100])
+def test_the_fades_of_narrowband_noise_are_no_bursts(width):
+    for seed in range(3):
+        white = np.random.default_rng(seed).normal(size=(6000, 2)) @ [1, 1j]
+        source = bd.Waveform(20, signal=np.convolve(white, np.hanning(width), "same"))
+        with pytest.warns(bd.BeamWarning, match="No constant-modulus"):
+            bd.blind().solve(bd.Scene(ARRAY, source, noise_power=0.01).simulate(6000, seed))
+
+
+def printed(project, script, *arguments):
+    command = [sys.executable, project / "sweeps" / "calibration" / script, *arguments]
+    return subprocess.run(command, capture_output=True, check=True, encoding="utf-8").stdout
+
+
+@pytest.mark.slow
+def test_false_and_missed_warnings_are_rare(project):
+    total = printed(project, "blind_warnings.py", "--trials", "3").splitlines()[-1]
+    pairs = np.array(re.findall(r"(\d+) of (\d+)", total), int)
+    assert pairs.shape == (3, 2) and (pairs[:, 1] > 15).all()
+    assert (pairs[:, 0] <= 0.05 * pairs[:, 1]).all()
+
+
+@pytest.mark.slow
+def test_noise_seldom_beats_the_chance_dispersion(project):
+    table = printed(project, "blind_thresholds.py", "--trials", "60")
+    pairs = np.array(re.findall(r"^\| \d+ × \d+ \| ([\d.]+) \| ([\d.]+) \|$", table, re.M), float)
+    assert len(pairs) == 12
+    assert (pairs[:, 1] < 1.05 * pairs[:, 0]).all() and (pairs[:, 1] > pairs[:, 0] - 0.05).all()
