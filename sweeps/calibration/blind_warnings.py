@@ -1,8 +1,8 @@
 """How often blind() warns of a right answer or is silent on a wrong one, and separate miscounts.
 
 `python sweeps/calibration/blind_warnings.py` prints the table. An answer is right if it is within
-3 dB of the best weights. It is wrong if it is 6 dB or more below them, if its SINR is under 0 dB, or
-if the scene has no constant-modulus source. Where there are delays, the best weights have taps.
+3 dB of the best weights. It is wrong if it is 6 dB or more below them, if its SINR is under 0 dB,
+or if the scene has no constant-modulus source. Where there are delays, the best weights have taps.
 """
 
 import argparse

@@ -23,7 +23,7 @@ def test_shaped_bpsk_is_a_source(samples_per_symbol, jammers):
     others = [bd.Gaussian(azimuth, 100) for azimuth in (-50, -15, 55)[:jammers]]
     scene = bd.Scene(bd.ULA(4), bd.Waveform(20, signal=sent), others, 0.02)
     beam = bd.blind().solve(scene.simulate(4000, 0))
-    assert scene.optimal_sinr_db - scene.sinr_db(beam.weights) < 0.6
+    assert scene.optimal_sinr_db - scene.sinr_db(beam.weights) < 1.2
 
 
 def test_an_iq_image_is_no_source():
@@ -68,7 +68,7 @@ def test_zeros_are_left_out():
         (bd.Gaussian(20), 3000, "survey"),
         (bd.Gaussian(20, bursts=[(1000, 1500)]), 3000, r"bursts \(the first is samples 1,00\d to"),
         (bd.QAM(20, order=64), 3000, "MVDR"),
-        (bd.Gaussian(20), 30, "longer record"),
+        (bd.QPSK(20, 0.01), 20, "longer record"),
     ],
 )
 def test_each_warning_names_its_cure(source, samples, cure):

@@ -32,6 +32,7 @@ _SHARP = 0.6
 _TWO_LEVELS = 0.85
 
 SHORTEST_TURN = 48  # Samples: three of the blocks over which a signature is measured.
+_SHORT_PULSE = 12  # Samples. A longer one pays for its edges, and can be told from a fade.
 _FEWEST_PULSES = 8  # Fewer are bursts of a tone, and no message.
 _LONGEST_PAUSE = 16  # In pulses. A message is unlikely to hold so many zeros in a row.
 _USUAL_PAUSE = 6  # Pulse-position codes pause for a few pulses, and repeated packets for longer.
@@ -215,6 +216,11 @@ def joined(stretches: Runs, shortest_gap: float) -> Runs:
     """The stretches, with those that lie closer than `shortest_gap` made one."""
     apart = stretches[1:, 0] - stretches[:-1, 1] >= shortest_gap
     return np.column_stack([stretches[np.r_[True, apart], 0], stretches[np.r_[apart, True], 1]])
+
+
+def has_short_pulses(gate: Gate) -> bool:
+    """Whether each sample must be judged by itself, as `gate_for` would smooth the pulses away."""
+    return bool(np.median(np.diff(runs(gate))) <= _SHORT_PULSE)
 
 
 def packets(stretches: Runs, output: Complex) -> Runs:

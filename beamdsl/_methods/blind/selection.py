@@ -25,6 +25,7 @@ from beamdsl._program.program import Program
 # Cosines between a signature and the target: a twentieth of a beamwidth off, and the 3 dB point.
 _ON_THE_LOOK_DIRECTION = 0.995
 _IN_THE_MAIN_LOBE = 0.7
+_ABOVE_SIDELOBES = 0.5  # A circle's highest sidelobe is 0.4, and a line's is 0.22.
 _OTHERS_NULLED = 0.15  # The dispersion at an SINR of 4 dB. Beyond it, another source may be inside.
 _MARGIN = 0.1  # In squared cosines, for nulls that are not exact.
 
@@ -58,7 +59,7 @@ def _has_no_rival(samples: Complex, target: Complex, source: Candidate, own: flo
     """
     heard = likeness(source.weights, target)
     own = max(own, heard)  # A strong interferer leaks into the signature, but not into the weights.
-    if own < _IN_THE_MAIN_LOBE or source.dispersion > _OTHERS_NULLED:
+    if own < _ABOVE_SIDELOBES or source.dispersion > _OTHERS_NULLED:
         return False
     if own**2 + heard**2 > 1 + _MARGIN:
         return True

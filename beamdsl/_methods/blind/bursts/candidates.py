@@ -22,7 +22,10 @@ _LONGER = 2.5  # It takes weights this much longer to part signatures that corre
 _CLEAN = 0.04  # The dispersion at an SINR of 11 dB.
 _CLEAR = 3  # Bursts of less contrast are too weak to matter, and may be chance.
 _QUICK_KEYING = 4  # The memory of pulses too short to gate. Narrowband noise fades more slowly.
-_MEASURABLE = 3  # How far a leak's power must be above its measurement's error.
+# A leak's error is measured over batches, as an envelope that varies by itself does so slowly.
+_BATCHES = 8
+_SIGNIFICANT = 5  # Times the error's power. Nulling a leak that is not there lets in noise.
+_NULLING_STEPS = 4  # Where both are on, the envelope shows only half of what is left of a leak.
 
 
 def is_another_talker(white: Whitened, bursts: Bursts, always_on: Candidate) -> bool:
@@ -96,31 +99,28 @@ def with_deeper_nulls(white: Whitened, candidate: Candidate, others: list[Bursts
     """Null the `others` as their power while on deserves. The covariance holds only its mean."""
     size, count = white.samples.shape
     own = np.ones(count, bool) if candidate.gate is None else candidate.gate
-    duty = own.mean()
-    noise = np.mean(np.abs(candidate.output[~own]) ** 2) / duty if duty < 1 else 0.0
-    noise = max(noise, candidate.noise_share / duty)
-    beams, targets, boosts = [], [], []
+    output = candidate.output
+    beams, probes, boosts = [], [], []
     for other in others:
         levels, gate = other.levels(white.samples), other.gate
-        share = gate.mean() * levels.mean**2  # Of its beam's power. A brief, weak burst has little.
-        # A leak is about the correlation of two outputs' noise, and envelopes that vary by
-        # themselves blur it where both are on.
-        blur = (candidate.dispersion + levels.dispersion) * levels.memory * np.mean(gate & own)
-        leak = noise * levels.off_power * duty * gate.mean() * share * count
-        if leak > _MEASURABLE * blur and levels.contrast > _CLEAR:
+        # What the output holds beyond its own source, against this, is the other's leak.
+        probe = _target(other.output(white.samples), gate) / (gate.sum() * levels.mean**2)
+        terms = (probe * (output - _target(output, own)).conj())[gate]
+        parts = np.add.reduceat(terms, np.arange(_BATCHES) * terms.size // _BATCHES)
+        is_measured = abs(parts.sum()) ** 2 > _SIGNIFICANT * _BATCHES * parts.var()
+        if levels.contrast > _CLEAR and (is_measured or not (gate & own).any()):
             beams.append(np.pad(other.coordinates, (0, size - other.coordinates.size)))
-            targets.append(_target(other.output(white.samples), gate) / share)
+            probes.append(probe)
             boosts.append((1 - gate.mean()) * (levels.mean**2 - levels.noise_power / 2))
     if not beams:
         return candidate
     columns = np.transpose(beams)
     overlaps = columns.conj().T @ columns
     solver = np.linalg.inv(np.diag(1 / np.maximum(boosts, 1e-9)) + overlaps)
-    start = coordinates = white.inverse @ candidate.weights
-    output, taken = candidate.output, np.zeros(len(beams), complex)
-    for _ in range(4):  # Where both are on, the envelope shows only half of a leak.
-        chance = np.array(targets) @ _target(output, own).conj() / count
-        taken = solver @ (columns.conj().T @ coordinates - chance + overlaps @ taken)
+    start, taken = white.inverse @ candidate.weights, np.zeros(len(beams), complex)
+    for _ in range(_NULLING_STEPS):
+        leaks = np.array(probes) @ (output - _target(output, own)).conj()
+        taken = solver @ (leaks + overlaps @ taken)
         coordinates = start - columns @ taken
         output = coordinates.conj() @ white.samples
     scale = np.mean(np.abs(output[own]) ** 2) ** -0.5

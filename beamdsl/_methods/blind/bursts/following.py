@@ -67,8 +67,8 @@ def followed_up(white: Complex, beam: Complex, gate: Gate, crowded: bool) -> Bur
     price = np.count_nonzero(np.diff(gate)) * switch_penalty(count) + len(white)
     price *= memory_of(envelope[~gate]) ** 2  # Narrowband noise stays loud for longer.
     is_real = barred.any() or min(evidence[gate].sum(), -evidence[~gate].sum()) > price
-    stands_out = levels.contrast > _LEAST_CONTRAST or (crowded and _is_one_talker(levels))
-    is_real = is_real and stands_out and is_switched(envelope, gate)
+    if not (crowded and _is_one_talker(levels)):  # Others can be as loud in its beam as it is.
+        is_real = is_real and levels.contrast > _LEAST_CONTRAST and is_switched(envelope, gate)
     return bursts._replace(profile=gate.astype(float)) if is_real else None
 
 

@@ -9,6 +9,7 @@ from beamdsl._methods.blind.bursts.fit import Bursts, refitted
 from beamdsl._methods.blind.gate import (
     Gate,
     gate_from,
+    has_short_pulses,
     packets,
     runs,
 )
@@ -17,7 +18,6 @@ from beamdsl._runtime.lapack import lapack
 
 _FILLED = 5  # A ratio of powers, well beyond what sampling gives with 4 samples a dimension.
 _STEPS = 8
-_LONGEST_PULSE = 12  # Samples. A gate resolves any longer, and tells them from fades.
 # A roughness. Noise, cut in two, has 0.27; this is an on-off-keyed carrier at an SINR of 10 dB.
 _TWO_CLEAR_LEVELS = 0.15
 _PIECE = 128  # Samples. The excerpt of a long record is made of such runs, each with its own phase.
@@ -46,10 +46,12 @@ def short_pulses(white: Complex, beam: Complex) -> Bursts | None:
         beam, output = bursts.coordinates, bursts.output(white)
         envelope = np.abs(output)
         gate = envelope > (envelope[gate].mean() + envelope[~gate].mean()) / 2
-    levels, pulses = bursts.levels(white), runs(bursts.gate)
-    is_clear = levels.roughness < _TWO_CLEAR_LEVELS
-    is_brief = np.median(np.diff(pulses)) <= _LONGEST_PULSE
-    return bursts if is_clear and is_brief and is_carrier(output) else None
+    is_clear = bursts.levels(white).roughness < _TWO_CLEAR_LEVELS
+    return (
+        bursts
+        if is_clear and has_short_pulses(bursts.gate) and is_carrier(output * bursts.gate)
+        else None
+    )
 
 
 def other_tone(white: Complex, bursts: Bursts) -> tuple[Complex, Gate] | None:

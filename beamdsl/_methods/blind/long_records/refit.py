@@ -9,7 +9,14 @@ from numpy.typing import NDArray
 from beamdsl._checks import Complex, Real
 from beamdsl._methods.blind.candidate import Candidate
 from beamdsl._methods.blind.envelope import own_dispersion, shrunk
-from beamdsl._methods.blind.gate import Gate, Levels, gate_for, is_switched, levels_of
+from beamdsl._methods.blind.gate import (
+    Gate,
+    Levels,
+    gate_for,
+    has_short_pulses,
+    is_switched,
+    levels_of,
+)
 from beamdsl._methods.blind.long_records.record import Record
 from beamdsl._methods.blind.whitening import Whitened
 from beamdsl._model.beam import GAUSSIAN_DISPERSION
@@ -93,6 +100,8 @@ def whole_gate(record: Record, source: Candidate) -> Gate | None:
     if not is_bursty:
         levels = levels._replace(off_power=float(np.median(gaps)) + levels.variance)
     envelope = record.envelope(source.weights)
+    if is_bursty and has_short_pulses(on):
+        return envelope > levels.mean / 2
     gate = gate_for(envelope, levels)
     if not is_bursty or off.size * np.sum(off**4) <= _NOISE_KURTOSIS * np.sum(off**2) ** 2:
         gate |= _at_other_levels(record, envelope, gate, powers, levels)
