@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.ticker import EngFormatter
+from matplotlib.transforms import ScaledTranslation
 
 from beamdsl._errors import InputError
 from beamdsl._recordings.capture import Capture
@@ -15,6 +16,7 @@ from beamdsl.plot._time import time_axis
 
 _TOP_DB = 6, 40  # The colours end at least and at most this far above the background.
 _CONTRAST = 0.7  # Below 1, so that weak signals show beside strong ones.
+_CLEARANCE = 0.025  # Inches, so that a band's outline does not hide a narrow signal.
 _SPECKLE = 1.5  # The colours start this many of the noise's standard deviations up.
 
 
@@ -84,9 +86,11 @@ def _mark(ax: Axes, found: xr.Dataset, span: float) -> None:
     for number, offset, width in zip(
         *(found[name].values for name in ("signal", "offset", "width")), strict=True
     ):
-        for edge in (offset - width / 2, offset + width / 2) if width < span else ():
-            wrapped = (edge + span / 2) % span - span / 2
-            ax.axhline(wrapped, color="white", linewidth=0.7, linestyle=(0, (5, 4)), gid="band")
+        for side in (-1, 1) if width < span else ():
+            edge = (offset + side * width / 2 + span / 2) % span - span / 2
+            line = ax.axhline(edge, color="white", linewidth=0.6, linestyle=(0, (5, 4)), gid="band")
+            outside = ScaledTranslation(0, side * _CLEARANCE, ax.figure.dpi_scale_trans)
+            line.set_transform(line.get_transform() + outside)
         ax.annotate(
             str(number),
             (1, offset),
