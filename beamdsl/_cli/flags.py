@@ -12,7 +12,7 @@ _READING_OPTIONS = (
     *("variable", "format", "start", "count", "sensor_axis", "interleaved", "iq"),
     *("sample_rate", "frequency"),
 )
-_PREFIXES = {"k": 1e3, "M": 1e6, "G": 1e9}
+_PREFIXES = {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 
 
 def _angles(word: str) -> list[float]:
@@ -65,7 +65,7 @@ def _gathering(convert: Callable[[str], list[Any]]) -> type[argparse.Action]:
 
 def _hertz(word: str) -> float:
     """Such as -250e3, 12.5k or 2.4MHz."""
-    digits = word.replace("−", "-").removesuffix("Hz")
+    digits = re.sub(r"(?i)(Hz|S/s|sps)$", "", word.replace("−", "-"))
     try:
         return (
             float(digits[:-1]) * _PREFIXES[digits[-1]]

@@ -20,11 +20,13 @@ from beamdsl._cli.solve_files import check_outputs, refuse_overwriting
 from beamdsl._cli.solve_model import array_for
 from beamdsl._errors import InputError, warn
 from beamdsl._recordings.bands import survey
+from beamdsl._recordings.bands.relations import STEADY
 
 _EXAMPLES = """examples:
   beamdsl survey capture.iqf
   beamdsl survey capture.cu8 --interleaved 5 --sample-rate 2.4M --uca 0.4 --plot capture.pdf"""
-_HEADING = "To recover each, in turn (add --all for every transmitter that shares the band):"
+_HEADING = "To recover each, in turn (with --all, every transmitter in its band):"
+_RIVAL_WIDTH = 2
 _WIDTH_DIGITS = 3  # The offset is given to the same place.
 
 
@@ -65,7 +67,7 @@ def run(arguments: Namespace) -> int:
         for number in range(found.sizes["signal"])
     ]
     for row in rows:
-        row["command"] = _command(arguments, recording, row)
+        row["command"] = _command(arguments, recording, row, is_shared=_is_shared(row, rows))
     saved = {what: str(path) for what, path in files.items()}
     print((_as_json if arguments.json else _as_text)(arguments, recording, rows, saved))
     return 0
@@ -94,7 +96,24 @@ def _draw(recording: Recording, found: xr.Dataset, picture: Path) -> None:
     save_picture(figure, picture)
 
 
-def _command(arguments: Namespace, recording: Recording, row: dict[str, Any] | None = None) -> str:
+def _is_shared(row: dict[str, Any], rows: list[dict[str, Any]]) -> bool:
+    """Whether blind() might capture another row in its band. A wider one is cut to noise."""
+    return any(
+        abs(other["offset"] - row["offset"]) < row["width"] / 2
+        and other["width"] < _RIVAL_WIDTH * row["width"]
+        and other["dispersion"] < STEADY
+        for other in rows
+        if other is not row
+    )
+
+
+def _command(
+    arguments: Namespace,
+    recording: Recording,
+    row: dict[str, Any] | None = None,
+    *,
+    is_shared: bool = False,
+) -> str:
     words = ["beamdsl", "solve", *arguments.recordings, *flags.as_typed(arguments)]
     whole = recording.capture.sample_rate or 1
     offset, width = (0, whole) if row is None else (row["offset"], row["width"])
@@ -107,6 +126,8 @@ def _command(arguments: Namespace, recording: Recording, row: dict[str, Any] | N
         words.append("--remove-dc")
     if recording.capture.sensors == 1:
         words.append("--taps")
+    elif is_shared:
+        words.append("--all")
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 

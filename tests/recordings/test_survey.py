@@ -120,9 +120,10 @@ def test_an_independent_neighbour_from_the_same_direction_keeps_its_row(jammed, 
     assert_allclose(np.sort(found.offset), [-0.2, 0.1, 0.35], atol=0.004)
 
 
-def test_a_weak_signal_on_the_slope_of_a_wide_one(jammed):
-    x = jammed + sent(6 * fm(0.15), 0.2) + sent(0.2 * fm(0.01, seed=5), 0.22, 55)
-    found = bd.survey(x, ARRAY)
+@pytest.mark.parametrize(("wide", "narrow"), [(6, 0.2), (1.5, 2)])
+def test_a_narrow_signal_on_the_slope_of_a_wide_one(jammed, wide, narrow):
+    x = jammed + sent(wide * fm(0.15), 0.2) + sent(narrow * fm(0.01, seed=5), 0.22, 55)
+    found = bd.survey(x, ARRAY).sortby("offset")
     assert_allclose(found.offset, [0.2, 0.22], atol=0.006)
     assert_allclose(found.azimuth, [20, 55], atol=2)
 

@@ -56,6 +56,18 @@ def test_each_printed_command_recovers_its_signal(run, capture, scene):
         assert ("in the recording" in out) == (source is PACKET)
 
 
+def test_a_row_with_another_inside_it_gets_a_command_for_both(run):
+    wide = bd.GMSK(20, 2, samples_per_symbol=10, offset=0.2)
+    scene = bd.Scene(bd.ULA(4), wide, [bd.Tone(55, 2, frequency=0.21)], noise_power=1)
+    np.save("x.npy", scene.simulate(20_000, seed=0))
+    for row in json.loads(run("survey x.npy --ula --json")[1])["signals"]:
+        assert ("--all" in row["command"]) == (row["azimuth"] < 30)
+        run(row["command"].removeprefix("beamdsl") + " -o w.nc")
+        gains = bd.load_results("w.nc").pattern.sel(azimuth=[20, 55])
+        lead = gains.diff("azimuth") * (1 if row["azimuth"] > 30 else -1)
+        assert lead.max() > 15
+
+
 def test_a_long_file_is_read_in_pieces_to_the_same_answer(run, capture, monkeypatch):
     def answers():
         table = json.loads(run(f"survey {capture} {READING} --json -o a.svg")[1])

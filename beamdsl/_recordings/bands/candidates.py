@@ -12,6 +12,7 @@ from beamdsl._checks import Complex, Real
 LEAST_RISE = 1.5  # A signal 3 dB under the noise in its band. A receiver's ripple can be as high.
 WIDEST = 0.75  # Of the sample rate. Anything wider that is always on is the passband or a jammer.
 MOSTLY = 0.6  # Of a band or of a time: more overlap than this is not put down to chance.
+_ALIGNED = 0.5  # Below this squared cosine, a beam on one signal has the other 3 dB down.
 _OCCUPIED = 0.99  # The share of the power that defines the occupied bandwidth.
 _FAINT = 0.001, 0.05  # Of the peak: always given up, and at most given up.
 
@@ -64,6 +65,7 @@ class Candidate:
     background: Complex
     excess: float | None = None
     may_be_ripple: bool = False
+    cover: Complex | float = 0  # The covariance of what lies over it, which the beams reject too.
 
     @property
     def is_brief(self) -> bool:
@@ -75,9 +77,13 @@ class Candidate:
 
     @property
     def signature(self) -> Complex:
-        return self.background @ self.weights
+        return (self.background + self.cover) @ self.weights
 
-    def alignment(self, other: "Candidate") -> float:
+    def is_aligned(self, other: "Candidate") -> bool:
+        """Whether they come from one direction. On one antenna, all signals do."""
+        return max(self._alignment(other), other._alignment(self)) > _ALIGNED
+
+    def _alignment(self, other: "Candidate") -> float:
         """The squared cosine of the signatures, whitened because each holds some of any jammer."""
         theirs = other.signature
         whole = np.vdot(theirs, np.linalg.solve(self.background, theirs)).real

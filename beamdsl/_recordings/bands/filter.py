@@ -108,11 +108,14 @@ def _check_band(offset: float, width: float, sample_rate: float | None) -> None:
         )
     if abs(offset) > rate / 2:
         raise InputError(
-            f"An offset of {offset:g} Hz is outside the capture, which spans ±{rate / 2:g} Hz. "
+            f"An offset of {offset:,.12g} Hz is outside the capture, which spans "
+            f"±{rate / 2:,.12g} Hz. "
             "Give the band's distance from the centre frequency, not its own frequency."
         )
     if width > rate:
-        raise InputError(f"A width of {width:g} Hz is more than the sample rate, {rate:g} Hz.")
+        raise InputError(
+            f"A width of {width:,.12g} Hz is more than the sample rate, {rate:,.12g} Hz."
+        )
     if width < _NARROWEST * rate:
         unit = "" if sample_rate is None else " Hz, as the samples carry a sample rate"
         raise InputError(

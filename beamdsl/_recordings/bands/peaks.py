@@ -64,11 +64,12 @@ def _peaks(frames: Frames, level: Real, covers: int) -> Iterator[Candidate]:
             background, floor = _flanks(covariances, level, *extent)
             powers, directions = np.linalg.eigh(covariances[bins].mean(axis=0))
             powers[: frames.sensors - covers] = 0
-            covered = background + (directions * powers) @ directions.conj().T
-            candidate = _candidate(covariances[bins], covered, extent[0], level[bins] - floor)
-            is_clear = not covers or (candidate.excess or 0) > _CLEAR_RISE * candidate.band.width
-            if is_clear and candidate.band.width <= WIDEST * frames.size:
-                yield candidate
+            cover = (directions * powers) @ directions.conj().T
+            heights = level[bins] - floor
+            for candidate in _candidates(covariances[bins], background, cover, extent[0], heights):
+                is_clear = not covers or _is_clear(candidate)
+                if is_clear and candidate.band.width <= WIDEST * frames.size:
+                    yield candidate
             above = bins[level[bins] > floor]
             covariances[above], level[above] = background, floor
 
@@ -139,7 +140,27 @@ def _flanks(covariances: Complex, level: Real, lo: int, hi: int) -> tuple[Comple
     return covariances[bins].mean(axis=0), float(level[bins].mean())
 
 
-def _candidate(inside: Complex, background: Complex, first: int, heights: Real) -> Candidate:
+def _candidates(
+    inside: Complex, background: Complex, cover: Complex, first: int, heights: Real
+) -> list[Candidate]:
+    """The top of a peak, and any far wider signal from another direction that it stands on."""
+    top = _candidate(inside, background, cover, first, heights)
+    apex = inside[heights.argmax()] @ top.weights
+    cover = cover + np.outer(apex, apex.conj()) / np.vdot(top.weights, apex).real
+    rest = np.einsum("ij,fji->f", np.linalg.inv(background + cover), inside).real / len(cover)
+    base = _candidate(inside, background, cover, first, np.log(rest))
+    is_other = _is_clear(base) and base.band.width > 2 * top.band.width and not base.is_aligned(top)
+    return [top, base] if is_other else [top]
+
+
+def _is_clear(candidate: Candidate) -> bool:
+    return (candidate.excess or 0) > _CLEAR_RISE * candidate.band.width
+
+
+def _candidate(
+    inside: Complex, flanks: Complex, cover: Complex, first: int, heights: Real
+) -> Candidate:
+    background = flanks + cover
     # The band is measured by a beam that rejects what the top stands on, as a jammer's ripple.
     top, is_high = heights.argmax(), heights >= heights.max() - abs(heights.max()) / 2
     foot = background + inside[~is_high].sum(axis=0) / len(inside)
@@ -154,4 +175,4 @@ def _candidate(inside: Complex, background: Complex, first: int, heights: Real) 
     is_lifted = after > LEAST_RISE * max(rises[-1], 1) * before
     may_be_ripple = before.size == 1 or not is_lifted[before < _NOISE_SPREAD * before[0]].any()
     band = Band(*first + edges)
-    return Candidate(band, beams[:, :count], background, float(excess.sum()), may_be_ripple)
+    return Candidate(band, beams[:, :count], flanks, float(excess.sum()), may_be_ripple, cover)

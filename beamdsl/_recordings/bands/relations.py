@@ -11,7 +11,6 @@ STEADY = 0.15  # The dispersion of a constant modulus at an SNR of 4 dB.
 WEAK = 0.1  # A sinc's first sidelobe has 2.6% of its main lobe's power.
 _NOISE_LIKE = 0.23, 0.35  # The dispersions of a constant modulus, and of keying, at 0 dB.
 _SPURIOUS = 0.01  # Spurs and splatter are at least 20 dB down.
-_ALIGNED = 0.5  # Below this squared cosine, a beam on one signal has the other 3 dB down.
 _LINE = 5  # Bins, which hold a tone under the Hann window.
 _FEWEST_SAMPLES = 24  # With fewer, a burst cannot be told from the ringing of an impulse.
 _IMPULSE_QUANTILE = 0.75  # A signal fills more than a quarter of its burst, and an impulse less.
@@ -25,9 +24,7 @@ _WIDE = 0.1  # Of the sample rate. Over that much, a receiver's own gain can var
 
 
 def is_aligned(one: Signal, other: Signal) -> bool:
-    """Whether they come from one direction. On one antenna, all signals do."""
-    pair = one.candidate, other.candidate
-    return max(pair[0].alignment(pair[1]), pair[1].alignment(pair[0])) > _ALIGNED
+    return one.candidate.is_aligned(other.candidate)
 
 
 def is_noise_like(dispersion: float) -> bool:
