@@ -62,21 +62,29 @@ def sinr_db(y: np.ndarray, sent: np.ndarray) -> float:
 
 def worst_loss(scene: bd.Scene, x: np.ndarray, sent: np.ndarray) -> float:
     """In dB, below the optimum's output for whichever source each call gives."""
-    head = x[:, : sent.shape[1]]
-    best = [sinr_db(scene.optimal_weights(k).conj() @ head, sent[k]) for k in (0, 1)]
-    outputs = [beam.apply(head) for beam in (CALLS["solve"](x), *CALLS["separate"](x))]
-    outputs.append(CALLS["track"](x).output.values[: sent.shape[1]])
+    best = [sinr_db(scene.optimal_weights(k).conj() @ x, sent[k]) for k in (0, 1)]
+    outputs = [beam.apply(x) for beam in (CALLS["solve"](x), *CALLS["separate"](x))]
+    outputs.append(CALLS["track"](x).output.values)
     return max(min(best[k] - sinr_db(y, sent[k]) for k in (0, 1)) for y in outputs)
 
 
-def row(title: str, scene: bd.Scene, samples: int, rounds: int, copies: int = 1) -> None:
+def row(title: str, scene: bd.Scene, samples: int, rounds: int) -> None:
     x = scene.simulate(samples, seed=0).astype(np.complex64)
-    x, sent = np.tile(x, copies), scene.signals(samples, seed=0)
-    worst = worst_loss(scene, x, sent)
+    worst = worst_loss(scene, x, scene.signals(samples, seed=0))
     times = best_times({"floor": floor, **CALLS}, x, rounds)
     ratios = "".join(f"{times[name] / times['floor']:10.1f}" for name in CALLS)
     memory = " / ".join(f"{peak_memory(call, x):.2f}" for call in CALLS.values())
     print(f"{title:<30}{1e3 * times['floor']:9.0f}{ratios}{worst:10.3f}    {memory}", flush=True)
+
+
+def growth(samples: int) -> None:
+    x = scene_for(5, samples).simulate(samples, seed=0).astype(np.complex64)
+    short, long = best_times(CALLS, x, 10), best_times(CALLS, np.tile(x, 10), 3)
+    for name in CALLS:
+        print(
+            f"{name}: {samples / short[name] / 1e6:.0f} million samples a second on 5 sensors; "
+            f"ten times the samples take {long[name] / short[name]:.1f} times as long"
+        )
 
 
 if __name__ == "__main__":
@@ -102,4 +110,4 @@ if __name__ == "__main__":
         for title, case in cases.items():
             row(title, scene_for(*case), samples, rounds)
         if not quick:
-            row("5 sensors, 10 times as long", scene_for(5, samples), samples, 3, copies=10)
+            growth(samples)
