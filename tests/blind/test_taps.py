@@ -24,6 +24,10 @@ w = bd.Weights()
 LOOK = bd.LookDirection(20)
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def echoed(source=SOURCES["QPSK"], **changes):
     source = dataclasses.replace(source, echoes=ECHOES, **changes)
     return bd.Scene(bd.ULA(4), source, [bd.Gaussian(-45, 10)], 0.01)
@@ -71,7 +75,7 @@ def test_the_output_is_as_clean_as_training_would_make_it(make):
     assert beam.active.tolist() == [[0, 4000]]
 
 
-@pytest.mark.parametrize(("make", "taps"), [(echoed, 9), (skewed, 5), (one_antenna, 15)])
+@pytest.mark.parametrize(("make", "taps"), [(echoed, 9), slow(skewed, 5), (one_antenna, 15)])
 @pytest.mark.parametrize("name", SOURCES)
 def test_each_modulation_is_near_its_optimum(name, make, taps):
     scene = make(SOURCES[name])
@@ -231,7 +235,7 @@ def test_separate_and_a_look_direction_tell_two_echoing_sources_apart():
         assert scene.sinr_db(model.solve(x, scene.array).weights, source) > 20
 
 
-@pytest.mark.parametrize("name", ["QPSK", "BPSK"])
+@pytest.mark.parametrize("name", ["QPSK", slow("BPSK")])
 def test_track_keeps_one_delay_and_one_phase(name):
     scene = echoed(SOURCES[name])
     tracked = bd.track(bd.blind().with_taps(7), scene.simulate(4000, seed=0), block=1000)
@@ -247,7 +251,7 @@ def test_coloured_noise_is_no_source():
 
 
 @pytest.mark.parametrize("make", [echoed, skewed, one_antenna])
-@pytest.mark.parametrize("name", ["QPSK", "BPSK", "GMSK"])
+@pytest.mark.parametrize("name", ["QPSK", slow("BPSK"), slow("GMSK")])
 def test_the_warning_names_the_call_that_gains(name, make):
     scene = make(SOURCES[name])
     x = scene.simulate(4000, seed=0)
@@ -255,6 +259,13 @@ def test_the_warning_names_the_call_that_gains(name, make):
         plain = bd.blind().solve(x)
     tapped = bd.blind().with_taps().solve(x)
     assert scene.sinr_db(tapped.weights) > scene.sinr_db(plain.weights) + 6
+
+
+def test_the_warning_sees_through_fades_that_pass_for_bursts():
+    source = bd.GMSK(0, echoes=[bd.Echo(0, -0.7, delay=6)])
+    x = bd.Scene(bd.ULA(1), source, noise_power=0.003).simulate(4000, seed=0)
+    with pytest.warns(bd.BeamWarning, match="with_taps"):
+        bd.blind().solve(x)
 
 
 @pytest.mark.parametrize(

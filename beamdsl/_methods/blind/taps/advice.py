@@ -19,6 +19,7 @@ from beamdsl._methods.blind.taps.search import (
     may_be_chance,
     tapped_candidates,
 )
+from beamdsl._model.beam import dispersion_of
 from beamdsl._model.taps import SAMPLES_A_WEIGHT, middle_taps, tap_count
 from beamdsl._program.program import Program
 from beamdsl._samples import stacked
@@ -129,12 +130,13 @@ def _gain(program: Program, source: Candidate, part: slice, search: Search) -> f
     whole, in_band = _mismatch(found.output[on], output[on])
     if better + in_band < _BEYOND_FILTERING * better:
         return 1.0
-    worse, seen = min(better + whole, 1 - _EXACT), _UNSEEN * source.dispersion
-    # Taps can bend the phase of FM, which makes it differ and no steadier. Only symbols can show
-    # an error that the envelope does not, such as BPSK's echo in quadrature.
-    if worse > seen and not rebuilt_in_place(tapped, found, found.output):
-        worse = max(seen, _EXACT)
-    return (1 / better - 1) / (1 / worse - 1)
+    # The envelope bounds that error, since taps can also bend the phase of FM, or delay symbols by
+    # a fraction of a sample. It misleads only for signals whose symbols can be read.
+    worse, most = better + whole, _UNSEEN * dispersion_of(output[on])
+    bounded = min(max(worse, 2 * source.dispersion), most)
+    if bounded != worse and not rebuilt_in_place(tapped, found, found.output):
+        worse = bounded
+    return (1 / better - 1) / (1 / min(max(worse, _EXACT), 1 - _EXACT) - 1)
 
 
 def _mismatch(better: Complex, worse: Complex) -> tuple[float, float]:
