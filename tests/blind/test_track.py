@@ -2,6 +2,8 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import beamdsl as bd
 
@@ -190,3 +192,26 @@ def test_a_mask_holds_in_every_block_and_its_multipliers_save_iterations(model, 
     sidelobes = ARRAY.steering(np.r_[-90:-5:0.1, 45:90:0.1])
     assert 20 * np.log10(np.abs(weights.conj() @ sidelobes).max()) < -19.9
     assert all(start.multipliers for start in starts[-9:]) and sum(iterations) < cold
+
+
+@pytest.mark.filterwarnings("ignore:The source was not found")
+@pytest.mark.parametrize(("power", "status"), [(0.025, "optimal"), (1, "held")])
+def test_only_what_may_have_been_noise_gives_way_to_the_next_source(power, status):
+    first, second = bd.QPSK(-30, power, bursts=[(0, BLOCK)]), bd.FM(20, bursts=[(2 * BLOCK, N)])
+    x = bd.Scene(ARRAY, first, [second], noise_power=0.1).simulate(N, seed=0)
+    statuses = bd.track(bd.blind(), x, block=BLOCK).status.values
+    assert statuses[0] == "optimal" and set(statuses[2:]) == {status}
+
+
+@given(st.integers(0, 10_000), st.floats(15, 35), st.floats(-5, 15))
+def test_talkers_in_turn_are_told_apart(seed, apart, power_db):
+    edges = np.cumsum(np.random.default_rng(seed).integers(150, 900, 10)).reshape(-1, 2)
+    edges[1:] += BLOCK  # So that the first block with a source has only the first.
+    own, other = edges[::2].tolist(), edges[1::2].tolist()
+    others = [bd.FM(apart, 10 ** (power_db / 10), bursts=other), bd.Gaussian(-60, 100)]
+    scene = bd.Scene(bd.ULA(4), bd.QPSK(0, bursts=own), others, noise_power=0.01)
+    x = scene.simulate(edges[-1, 1] + BLOCK, seed=seed)[:, own[0][0] :]
+    tracker = bd.Tracker(bd.blind(), block=BLOCK)
+    tracker.process(x), tracker.flush()
+    # A few samples of a burst that lie beyond a block's edge may be missed.
+    assert np.abs(tracker.active + own[0][0] - own).max() < 16

@@ -11,6 +11,7 @@ from beamdsl._arrays import SensorArray
 from beamdsl._errors import InfeasibleError, InputError
 from beamdsl._methods.blind.bounded import wanted_signature
 from beamdsl._methods.blind.bursts import burst_candidates, bursts_heard_by
+from beamdsl._methods.blind.candidate import Candidate
 from beamdsl._methods.blind.direction import likeness
 from beamdsl._methods.blind.model import BlindModel, chosen_source
 from beamdsl._methods.blind.search import candidates, search, sources_among
@@ -28,6 +29,9 @@ from beamdsl._specs.equalities import Orthogonal
 _MOST_CHOSEN_TAPS = 33  # `tap_count` gives no more.
 _USUAL_CHOSEN_TAPS = 8  # The default block allows for this many before they are counted.
 _CLEARLY_NEARER = 1.1  # As a ratio of `_nearness`. One source's varies less from block to block.
+# Noise passes for a source now and then, but not for so many samples at an SINR over 7 dB.
+_SURE_LENGTH, _SURE_DISPERSION = 64, 0.1
+_SAME_AFTER_A_GAP = 0.85  # A talker half a beamwidth away can pass for `PROBABLY_THE_SAME`.
 _UNEVEN = 2.5  # The frames of white noise stay within this ratio, and a burst of 2 dB does not.
 _ABSENT = 0.5  # Of the source's output power. Its noise is less, at any SINR that can be followed.
 
@@ -55,6 +59,8 @@ class Follower:
         self._lock: Lock | None = None
         self._continuation, self._backgrounds = Continuation(settings), Backgrounds()
         self._nearness, self._without_nearer = 1.0, Backgrounds()
+        self._may_be_chance = False  # If the lock may be on noise, any other source replaces it.
+        self._was_found = self._was_on = False  # In the last block; and at its end.
 
     def step(self, x: NDArray[Any], lead: int, position: int) -> Step:
         """The block in `x` after its first `lead` columns, which is at `position` in the stream."""
@@ -67,9 +73,11 @@ class Follower:
             fit = self._acquire(block) if lock is None else self._follow(block, lock)
             self._backgrounds.tell(block, fit is not None)
             if fit is not None:
-                self.fit = self._found = fit
+                self.fit, self._found, self._was_found = fit, fit, True
                 active = [[max(a - history, 0), b - history] for a, b in fit.active]
+                self._was_on = fit.active[-1][1] == x.shape[1]
                 return Step(fit, fit.status, active, fit.output(x, history))
+        self._was_found = self._was_on = False
         if lock is not None and self._found is not None:
             self.fit = self._found if block is None else rejecting(self._found, block, lock)
         status = "searching" if lock is None else "held"
@@ -103,7 +111,8 @@ class Follower:
         if not option.is_constant_modulus:
             return None
         self._lock = option.lock(turn)
-        self._nearness = _nearness(option, block)
+        self._nearness, self._continuation = _nearness(option, block), Continuation(self._settings)
+        self._may_be_chance = not _is_sure(option, self.fit)
         return self.fit
 
     def _follow(self, block: Block, lock: Lock) -> Fit | None:
@@ -115,17 +124,19 @@ class Follower:
             for option in [best] if best else self._options(block, lock):
                 if option.is_constant_modulus:
                     found = lock.kinship(option.samples, option.weights, option.output, option.gate)
-                    if found.degree > kinship.degree:
+                    is_unbroken = self._was_on and (option.gate is None or option.gate[0])
+                    if found.degree > max(kinship.degree, 0 if is_unbroken else _SAME_AFTER_A_GAP):
                         best, kinship = option, found
                     if found.degree > SURELY_THE_SAME:
                         break
         if best is None:
-            return None
+            return self._acquire(block) if self._may_be_chance else None
         try:
             fit, turn = best.fit(kinship.turn)
         except (InputError, InfeasibleError):
             return None
-        self._lock = best.lock(turn)
+        if self._was_found or _is_sure(best, fit):  # Noise must not overwrite the source.
+            self._lock, self._may_be_chance = best.lock(turn), False
         return fit
 
     def _nearer_the_gain(self, block: Block) -> Option | None:
@@ -144,37 +155,39 @@ class Follower:
     def _options(self, block: Block, lock: Lock) -> Iterator[Option]:
         """The block's beams that might be the source, found only as they are asked for."""
         assert self._found is not None
-        settings, last = self._settings, self._found
         if isinstance(self._model, BlindModel):
-            continued, is_plain = self._continuation.next(block.program, lock, last)
-            if is_plain := is_plain and not block.is_uneven(continued):
-                yield blind_option(block, continued, settings, last)
-            yield from self._sources(block, lock, last)
-            # With taps, the search may settle on another delay, and so seem to find another source.
-            if not is_plain:
-                yield blind_option(block, continued, settings, last)
+            for seen, source in self._blind_sources(block, lock, self._found):
+                yield blind_option(seen, source, self._settings, self._found)
             return
-        yield convex_option(self._model, block, settings, last)
+        yield convex_option(self._model, block, self._settings, self._found)
         # A convex program takes the strongest source, so null the others for it.
         if rivals := [*self._rivals(block, lock)]:
-            yield convex_option(self._model.subject_to(*rivals), block, settings, last)
+            yield convex_option(self._model.subject_to(*rivals), block, self._settings, self._found)
 
-    def _sources(self, block: Block, lock: Lock, last: Fit) -> Iterator[Option]:
-        """The bursts that come from where the source did; then a search, unless it is silent."""
+    def _blind_sources(
+        self, block: Block, lock: Lock, last: Fit
+    ) -> Iterator[tuple[Block, Candidate]]:
+        """The last weights, refined; the bursts from where the source was; and then a search."""
+        continued, is_plain = self._continuation.next(block.program, lock, last)
+        if is_plain := is_plain and not block.is_uneven(continued):
+            yield block, continued
         weights = lock.nulling_weights(block.stand_in(), block.program.basis)
         powers = block.output_powers(weights / lock.gain(weights))
         is_even = powers.max() < _UNEVEN * powers.min()
         if is_even and powers.max() < _ABSENT:
             return
-        block, settings = block.in_full(), self._settings
-        program = block.program
+        full = block.in_full()
+        program = full.program
         white = None if is_even else whiten(program.samples, program.basis)
         if white is not None and not has_glitches(program, white):
             bursts = bursts_heard_by(white, weights)
-            for source in burst_candidates(program.samples, white, bursts, settings):
-                yield blind_option(block, source, settings, last)
-        for source in sources_among(search(program, settings, last.start.factor)):
-            yield blind_option(block, source, settings, last)
+            for source in burst_candidates(program.samples, white, bursts, self._settings):
+                yield full, source
+        for source in sources_among(search(program, self._settings, last.start.factor)):
+            yield full, source
+        # With taps, the search may settle on another delay, and so seem to find another source.
+        if self.taps > 1 and not is_plain:
+            yield block, continued
 
     def _rivals(self, block: Block, lock: Lock) -> Iterator[Orthogonal]:
         samples, stacked = block.x.astype(complex, "C"), block.program.samples
@@ -184,6 +197,10 @@ class Follower:
             output = weights.ravel().conj() @ stacked
             if lock.kinship(stacked, weights.ravel(), output).degree < PROBABLY_THE_SAME:
                 yield Orthogonal(samples @ source.gated().conj())
+
+
+def _is_sure(option: Option, fit: Fit) -> bool:
+    return fit.dispersion < _SURE_DISPERSION and np.count_nonzero(option.gated()) >= _SURE_LENGTH
 
 
 def _nearness(option: Option, block: Block) -> float:
