@@ -119,7 +119,7 @@ def _tracker(arguments: argparse.Namespace, recording: Any, band: Any) -> Record
             f"Only one channel was read from {recording.source}. Give a file for each channel, "
             "--interleaved N for raw I/Q of N channels, or --taps to equalise this one."
         )
-    array = array_for(arguments, recording.channels)
+    array = array_for(arguments, recording.channels, recording.absent_channels)
     block = arguments.block
     if block is None:
         rate = recording.sample_rate

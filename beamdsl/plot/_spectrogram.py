@@ -71,8 +71,8 @@ def spectrogram(x: Any, found: xr.Dataset | None = None, ax: Axes | None = None)
         norm=PowerNorm(_CONTRAST, speckle, np.clip(level.max(), *_TOP_DB)),
         rasterized=True,
     )
-    whitened = ", whitened across the sensors" if capture.sensors > 1 else ""
-    ax.figure.colorbar(image, ax=ax, label=f"power over the background{whitened} (dB)")
+    whitened = "whitened " if capture.sensors > 1 else ""
+    ax.figure.colorbar(image, ax=ax, label=f"{whitened}power over the background (dB)")
     ax.set_ylabel("offset from the centre" + ("" if rate else " (cycles a sample)"))
     if rate:
         ax.yaxis.set_major_formatter(EngFormatter("Hz"))
