@@ -200,7 +200,8 @@ class Follower:
 
 
 def _is_sure(option: Option, fit: Fit) -> bool:
-    return fit.dispersion < _SURE_DISPERSION and np.count_nonzero(option.gated()) >= _SURE_LENGTH
+    length = int(np.count_nonzero(option.gated()))
+    return fit.dispersion < _SURE_DISPERSION and length >= _SURE_LENGTH
 
 
 def _nearness(option: Option, block: Block) -> float:
