@@ -199,7 +199,7 @@ sweep = bd.Sweep(
     methods={"recommended": recommended},
     over={"case": list(CASES), "samples": SAMPLES},
     metrics={"worst_loss_db": loss_db},
-    trials=200,
+    trials=100,
     seed=0,
 )
 
