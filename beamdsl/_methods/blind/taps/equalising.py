@@ -132,9 +132,10 @@ def _first_fit(program: Program, seed: Candidate, reach: int) -> tuple[Fitter, F
         others.append(_in_bursts(program, seed, filled, np.ones(count), reach))
     if filled.all() or best[1].error > _DOUBTFUL_BURSTS:
         others.append(_always_on(program, seed, reach))
-    near = widened(seed.gate, reach)
     for fitter, fit in others:
-        is_the_same = correlation(fitter.output(fit) * near, seed.gated(), reach) > SAME_SOURCE
+        # The seed can match only the share of the output for which it is on.
+        most = math.sqrt(min(seed.gate.sum() / np.count_nonzero(fit.profile), 1))
+        is_the_same = correlation(fitter.output(fit), seed.gated(), reach) > SAME_SOURCE * most
         if is_the_same and fit.error < _AS_GOOD * best[1].error:
             best = fitter, fit
     return best
