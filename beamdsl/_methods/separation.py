@@ -25,6 +25,8 @@ from beamdsl._program.program import Program, squared_norms
 from beamdsl._runtime.threads import one_blas_thread
 from beamdsl._solvers.choice import Settings, checked_settings
 
+_LEAKAGE_STEPS = 30  # Of expectation-maximisation, which is slow only for a source lost in leakage.
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SeparatedSource(Solution):
@@ -175,7 +177,7 @@ def _without_leakage(column: Complex, error_powers: Real, axes: Complex) -> tupl
     """
     along = axes.conj().T @ column
     power = float(np.mean(np.abs(along) ** 2))
-    for _ in range(30):
+    for _ in range(_LEAKAGE_STEPS):
         trust = power / (power + error_powers)
         power = float(np.mean(np.abs(trust * along) ** 2 + trust * error_powers))
     return axes @ (trust * along), power

@@ -20,9 +20,7 @@ from beamdsl._solvers.choice import Settings, solve_program
 _EXACT_NULL = 1e-7  # A cosine this small is single precision's rounding error.
 _ROUGH_GAP = 1e-3  # Enough to tell a direction.
 _ONE_SENSOR = 0.99  # A floor on one sensor's weight, or on the norm, points to no source.
-_LEAST_NOISE = (
-    1e-10  # Of the strongest eigenvalue. Without any, some directions would cost nothing.
-)
+_LEAST_NOISE = 1e-10  # Of the strongest eigenvalue, so that every direction costs something.
 # A gap is relative to the distance, so weights much shorter than those aimed at are ill resolved.
 _RESOLVED_SHARE = 0.02
 _MOST_RESCALINGS = 6  # Each gains a factor of a thousand or so.

@@ -10,10 +10,12 @@ from beamdsl._methods.blind.gate import SHORTEST_TURN
 
 _EXPLAINED = 0.4  # The share of a signal's power. Between real sources it is near 0.
 _FORETOLD = 0.2  # A correlation. Noise blurs the original, and so the steps of a converter.
-_MOST_SAMPLES = 8192
+_MOST_SAMPLES = 8192  # They measure a correlation to 0.01.
 _LATEST_ECHO = 64  # Samples.
 _TAPS = 4  # Each way: channels whose filters differ leave filtered copies.
-_SAMPLES_FOR_EACH_TERM = 20
+_SAMPLES_FOR_EACH_TERM = 20  # Chance then explains a twentieth of the power.
+_USABLE = 1e-2  # Singular values. An oversampled signal's weaker ones are noise.
+_CHANCE_DEVIATIONS = 10  # Many, as oversampled signals agree by chance for longer.
 _FAINT = 3  # A receiver's distortion is over 10 dB down, so its weights are that much longer.
 # A converter's error fills a square evenly, which has a dispersion of 0.14. It is no stronger than
 # the noise in the other dimensions, which it takes four sensors to show.
@@ -48,7 +50,7 @@ def is_distortion(candidate: Candidate, original: Candidate) -> bool:
     if np.count_nonzero(sent[on]) < _SAMPLES_FOR_EACH_TERM * _TAPS:
         return False
     delayed = np.transpose([np.roll(sent, lag)[on] for lag in range(-_TAPS, _TAPS + 1)])
-    filtered = delayed @ np.linalg.lstsq(delayed, copy[on], rcond=1e-2)[0]
+    filtered = delayed @ np.linalg.lstsq(delayed, copy[on], rcond=_USABLE)[0]
     explained = (np.linalg.norm(filtered) / np.linalg.norm(copy)) ** 2
     return explained > _EXPLAINED * _signal_share(candidate) or _is_foretold(copy[on], sent[on])
 
@@ -71,5 +73,5 @@ def _is_foretold(copy: Complex, original: Complex) -> bool:
     np.add.at(table, index[:half], copy[:half])
     foretold = table[index[half:]]
     shared = np.vdot(foretold, copy[half:]).real
-    least = max(_FORETOLD, 10 / math.sqrt(half))  # Oversampled signals agree by chance for longer.
+    least = max(_FORETOLD, _CHANCE_DEVIATIONS / math.sqrt(half))
     return bool(shared > least * np.linalg.norm(foretold) * np.linalg.norm(copy[half:]))

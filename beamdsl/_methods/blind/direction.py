@@ -12,7 +12,7 @@ from beamdsl._program.program import squared_norms
 _LOADING = 0.1  # Of the signal's power. It keeps calibration errors from dominating the match.
 _MOST_STEPS = 4096, 90  # Of the first grid, in azimuth and in elevation.
 _FINEST_STEP = 2e-3  # Degrees.
-_MOST_ZOOMS = 60
+_MOST_ZOOMS = 60  # About ten reach that step, and the rest can walk along a ridge.
 _UNFITTED_SHARE = 0.03  # Outputs are noisy, so fitting another source leaves a little of it.
 
 Direction = tuple[float, float]

@@ -18,17 +18,17 @@ from beamdsl._methods.blind.waveform import (
 from beamdsl._methods.blind.whitening import Whitened
 from beamdsl._model.beam import GAUSSIAN_DISPERSION
 
-# A constant modulus has this dispersion at an SINR of 1 dB, where little is left to recover.
-MOST_DISPERSION = 0.21
+# A constant modulus has these dispersions at SINRs of 11, 4 and 1 dB. At the last, little is left.
+CLEAN, POOR, MOST_DISPERSION = 0.04, 0.15, 0.21
 # Without noise, pulse-shaped QPSK has a dispersion up to about 0.08, and 16-QAM has 0.11.
 STEADIER_THAN_QAM = 0.09
-# Kurtoses, mean|y|⁴. 16-QAM has 1.32, or from 1.45 up when pulse-shaped. Pulse-shaped QPSK has up
-# to 1.29, BPSK up to 1.56, and four real levels over 1.9.
+# Kurtoses, mean|y|⁴. 16-QAM has 1.32, or from 1.47 up when pulse-shaped. At a roll-off of 0.2,
+# QPSK has 1.24 and BPSK 1.48. Real Gaussian noise has 3.
 _MOST_OWN_KURTOSIS, _MOST_SHAPED_KURTOSIS, _MOST_SHAPED_BPSK_KURTOSIS = 1.3, 1.36, 1.65
 _MOST_NOISY_KURTOSIS = 1.85  # Of shaped BPSK at an SINR of 1 dB.
 _STEADY = 0.02  # Narrowband noise keeps so low a dispersion only if it has no time to fade.
 # Noise adds between these multiples of its share of the power to the dispersion.
-_LEAST_NOISE_SLOPE, _MOST_NOISE_SLOPE = 0.4, 0.6
+_LEAST_NOISE_SLOPE, _USUAL_NOISE_SLOPE, _MOST_NOISE_SLOPE = 0.4, 0.45, 0.6
 _KURTOSIS_ERROR = 0.8  # Over √N, the standard error of a shaped pulse's kurtosis.
 CHANCE_DECAY, CHANCE_POWER = 2.3, 2.5  # Fitted; see `chance_dispersion`.
 
@@ -36,6 +36,7 @@ CHANCE_DECAY, CHANCE_POWER = 2.3, 2.5  # Fitted; see `chance_dispersion`.
 _MISLEADING_SHARE = 0.05
 _NEGLIGIBLE_ERROR = 1e-4  # In a unit coordinate's power: 0.0004 dB.
 _SURELY_REAL = 10  # A coordinate with this many times the error's power is no error.
+_KURTOSIS_STEPS, _KURTOSIS_PRECISION = 100, 1e-6  # Each step takes off about half of the error.
 _SAME_MINIMUM = 0.9  # The correlation of two outputs that are taken for one.
 
 
@@ -104,13 +105,13 @@ def least_kurtosis(white: Whitened, start: Complex) -> Complex:
     """The nearby minimum of mean|y|⁴. Unlike the dispersion, it is not swayed by deep dips."""
     coordinates = start
     samples = white.samples[: start.size]
-    for _ in range(100):
+    for _ in range(_KURTOSIS_STEPS):
         output = coordinates.conj() @ samples
         slope = samples @ (output.conj() * (output.real**2 + output.imag**2)) / output.size
-        following = 3 * coordinates - slope
+        following = 3 * coordinates - slope  # The slope is under 2 along a source.
         following /= np.linalg.norm(following)
         coordinates, change = following, np.linalg.norm(following - coordinates)
-        if change < 1e-6:
+        if change < _KURTOSIS_PRECISION:
             return coordinates if abs(np.vdot(coordinates, start)) > _SAME_MINIMUM else start
     return start
 
@@ -127,9 +128,14 @@ def tempered(white: Whitened, optimum: LocalOptimum, noise: float, is_signal: bo
     A truly constant modulus is left as it is.
     """
     own = own_dispersion(optimum.dispersion, noise)
-    if not own:
+    # With no floor to see, the weakest signal is itself taken for noise, and hides its own part.
+    is_hidden = STEADIER_THAN_QAM < optimum.dispersion < _USUAL_NOISE_SLOPE * noise
+    noise = 0.0 if is_hidden else noise
+    is_binary = (
+        is_signal and (own > 0 or is_hidden) and is_real_valued(optimum.output(white), noise)
+    )
+    if not (own or is_binary):
         return optimum
-    is_binary = is_signal and is_real_valued(optimum.output(white), noise)
     mostly_own = is_binary or (is_signal and own > optimum.dispersion / 2)
     coordinates = optimum.coordinates
     coordinates = least_kurtosis(white, coordinates) if mostly_own else coordinates

@@ -4,6 +4,8 @@ import numpy as np
 
 from beamdsl._checks import Complex, Real
 from beamdsl._methods.blind.envelope import (
+    CLEAN,
+    POOR,
     LocalOptimum,
     chance_dispersion,
     is_constant_modulus,
@@ -18,21 +20,18 @@ from beamdsl._runtime.lapack import lapack
 from beamdsl._solvers.choice import Settings, solve_program
 
 UNIT_MODULUS = Misfit(1.0, 1.0, 1.0)  # mean (|y|² − 1)²
-_SCOUTING = Settings("native", tolerance=1e-2, max_iterations=150)
+_SCOUTING = Settings("native", tolerance=1e-2, max_iterations=150)  # Enough to give starts.
 _SHIFT = 0.45  # Just inside the half at which `least_squares_cma` stops being stable.
 _TRIAL_STEPS = 4  # Enough to show nearly all that more dimensions would gain.
-_FIRST_STEPS = 60
+_FIRST_STEPS, _MOST_STEPS = 60, 500  # A clean source needs a dozen, and a poor one hundreds.
 _PRECISION, _ROUGH_PRECISION = 1e-8, 1e-3  # Steps in unit weights. Noise needs no exact optimum.
-_MOST_STARTS = 4
-_MORE_STARTS = 12
+_MOST_STARTS, _MORE_STARTS = 4, 12  # From the eigenvectors of W; and spread out, if those fail.
 _GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples spread evenly.
-_SHORT = 16  # Samples for each signal.
+_SHORT = 16  # Samples for each signal. With more, W itself leads to the source.
 _WEAKEST_START = 0.1  # Eigenvalues of W under this share of the largest are noise, not sources.
 
 # A better source may hide among the dimensions that were taken for noise if the best is not clean
-# and those are few, or if it is poor. These are the dispersions at SINRs of 11 and 4 dB.
-_CLEAN = 0.04
-_POOR = 0.15
+# and there are no more of those than this, or if it is poor.
 _FEW_DIMENSIONS = 3
 
 _FEWEST_SPARE_SAMPLES = 8  # Beyond the two that each dimension uses up; fewer can test nothing.
@@ -59,13 +58,13 @@ def refine_rows(white: Complex, starts: Complex, steps: int, precision: float) -
     return least_squares_cma(white, starts, steps, precision, _SHIFT)
 
 
-def refined(white: Whitened, start: Complex, size: int, steps: int = 500) -> LocalOptimum:
+def refined(white: Whitened, start: Complex, size: int, steps: int = _MOST_STEPS) -> LocalOptimum:
     """The local optimum in `size` dimensions that `start` leads to."""
     starts = np.zeros((1, size), complex)
     starts[0, : start.size] = start[:size]
     samples = white.samples[:size]
     dispersion = refine_rows(samples, starts, min(steps, _FIRST_STEPS), _PRECISION)[0]
-    if steps > _FIRST_STEPS and dispersion > _CLEAN:  # The rougher, the slower.
+    if steps > _FIRST_STEPS and dispersion > CLEAN:  # The rougher, the slower.
         is_noise = dispersion > chance_dispersion(size, samples.shape[1])
         precision = _ROUGH_PRECISION if is_noise else _PRECISION
         dispersion = refine_rows(samples, starts, steps, precision)[0]
@@ -74,7 +73,7 @@ def refined(white: Whitened, start: Complex, size: int, steps: int = 500) -> Loc
 
 def _is_shaped_bpsk(white: Whitened, optimum: LocalOptimum) -> bool:
     """Its dispersion is hardly lower than that of noise, and so cannot be what chooses it."""
-    return optimum.dispersion > _POOR and is_real_valued(
+    return optimum.dispersion > POOR and is_real_valued(
         optimum.output(white), noise_share(white, optimum.coordinates)
     )
 
@@ -174,10 +173,10 @@ def extract(
     is_short = white.samples.shape[1] < _SHORT * white.signals
     if is_short and not is_constant_modulus(white, best):
         best = _from_more_starts(white, best)
-    if len(white.samples) - white.signals <= _FEW_DIMENSIONS and best.dispersion > _CLEAN:
+    if len(white.samples) - white.signals <= _FEW_DIMENSIONS and best.dispersion > CLEAN:
         scout = True
     else:
-        scout = not floor_seen and (best.dispersion > _POOR or not is_constant_modulus(white, best))
+        scout = not floor_seen and (best.dispersion > POOR or not is_constant_modulus(white, best))
     wide = widened(white, best, scout)
     if wide is best:
         return answer, best

@@ -20,7 +20,10 @@ _EXACT = 1e-12  # The least variance, so that samples without noise have a likel
 _LEAST_RIPPLE, _LEAST_LEAK = 0.01, 0.01
 _NO_RING = 0.14  # Beyond this dispersion, a disc describes the output better than a ring does.
 _LEVELS_DIFFER = 0.2  # The share of the envelope's variance that lies between its bursts.
-_BLOCK_RATIO = 5
+_LEVEL_ERRORS = 3  # Times its variance, by which a burst's mean may differ by chance.
+_BLOCK_RATIO = 5  # Between the lengths tried. The gate settles from a start that is so far out.
+_FEWEST_BLOCKS = 8  # Of the longest length.
+_PLAIN_PRICE = 3  # Nats. Odds of 20 to 1 against each edge, beside the cost of its place.
 _PIECE = 2**15  # Samples. The temporary arrays for this many stay in the cache.
 
 # An edge is measured over this share of the burst or gap beside it. A Rayleigh fade makes 0.3 of
@@ -84,8 +87,8 @@ def memory_of(envelope: Real) -> float:
 
 
 def switch_penalty(count: int) -> float:
-    """In nats, for each edge. A burst so pays for its place among `count`, and 6 more."""
-    return 3 + math.log(count) / 2
+    """In nats, for each edge. The two edges of a burst pay for its place among `count`."""
+    return _PLAIN_PRICE + math.log(count) / 2
 
 
 def evidence_of(envelope: Real, levels: Levels) -> Real:
@@ -141,7 +144,7 @@ def gate_of(envelope: Real, longest_block: int | None = None) -> Gate | None:
     loud blocks of each length, up to the longest.
     """
     count = envelope.size
-    block, gates = min(longest_block or count // 8, count // 2), []
+    block, gates = min(longest_block or count // _FEWEST_BLOCKS, count // 2), []
     sums = np.concatenate([[0], np.cumsum(envelope, dtype=float)])
     while block:
         means = np.diff(sums[::block]) / block
@@ -163,7 +166,7 @@ def profile_of(envelope: Real, gate: Gate) -> Real:
     lengths = np.diff(stretches)[:, 0]
     means = np.diff(np.concatenate([[0], np.cumsum(envelope)])[stretches])[:, 0] / lengths
     errors = levels.variance * levels.memory / lengths
-    between = np.average((means - levels.mean) ** 2 - 3 * errors, weights=lengths)
+    between = np.average((means - levels.mean) ** 2 - _LEVEL_ERRORS * errors, weights=lengths)
     profile = gate.astype(float)
     if between > _LEVELS_DIFFER * levels.variance:
         profile[gate] = np.repeat(means / math.sqrt(np.average(means**2, weights=lengths)), lengths)
@@ -227,7 +230,7 @@ def packets(stretches: Runs, output: Complex) -> Runs:
     """The bursts that a user would count: the pulses of an on-off-keyed carrier are joined."""
     if len(stretches) < _FEWEST_PULSES:
         return stretches
-    pulse = float(np.quantile(np.diff(stretches), 0.25))
+    pulse = float(np.quantile(np.diff(stretches), 0.25))  # One symbol, where others are runs.
     is_dense = np.median(stretches[1:, 0] - stretches[:-1, 1]) < _USUAL_PAUSE * pulse
     if is_dense and is_carrier(output * gate_from(stretches, output.size), max(int(pulse) // 2, 1)):
         return joined(stretches, _LONGEST_PAUSE * pulse)

@@ -26,7 +26,7 @@ from beamdsl._solvers.choice import Settings
 
 _SAME_SOURCE = 0.6  # Outputs that correlate above this are one source; separate ones are near 0.
 _DISTORTED = 0.04  # No converter's error has a lower dispersion, if its input has noise in it.
-_UNRELATED = 0.2
+_UNRELATED = 0.2  # Bursts that correlate less with an always-on output are no part of it.
 _BULK = 0.8  # The share of a beam's output power that its leading dimensions must hold.
 
 

@@ -17,6 +17,7 @@ from beamdsl._methods.blind.direction import (
     likeness,
     locate,
 )
+from beamdsl._methods.blind.envelope import POOR
 from beamdsl._methods.blind.search import sources_among
 from beamdsl._methods.blind.taps import strongest_paths
 from beamdsl._program.covariance import count_signals, spectrum
@@ -26,7 +27,6 @@ from beamdsl._program.program import Program
 _ON_THE_LOOK_DIRECTION = 0.995
 _IN_THE_MAIN_LOBE = 0.7
 _ABOVE_SIDELOBES = 0.5  # A circle's highest sidelobe is 0.4, and a line's is 0.22.
-_OTHERS_NULLED = 0.15  # The dispersion at an SINR of 4 dB. Beyond it, another source may be inside.
 _MARGIN = 0.1  # In squared cosines, for nulls that are not exact.
 
 
@@ -59,7 +59,7 @@ def _has_no_rival(samples: Complex, target: Complex, source: Candidate, own: flo
     """
     heard = likeness(source.weights, target)
     own = max(own, heard)  # A strong interferer leaks into the signature, but not into the weights.
-    if own < _ABOVE_SIDELOBES or source.dispersion > _OTHERS_NULLED:
+    if own < _ABOVE_SIDELOBES or source.dispersion > POOR:  # Another source may be inside.
         return False
     if own**2 + heard**2 > 1 + _MARGIN:
         return True

@@ -9,7 +9,7 @@ from beamdsl._methods.blind.candidate import Candidate
 from beamdsl._methods.blind.gate import Gate
 from beamdsl._methods.blind.whitening import Whitened
 
-_BLOCK = 16
+_BLOCK = 16  # Samples: about the briefest burst that the scan could then confirm.
 _LOW_POWER = 0.4  # Of the output's mean: nearer to off than to on.
 # The summed shortfall that shows a gap. A shaped pulse's dips stay under the first part, and noise
 # under the second, which is for each unit of its share of the power.
@@ -25,7 +25,7 @@ def steadiness(white: Whitened, lengths: Real, candidate: Candidate) -> tuple[bo
     from beamdsl._methods.blind.loops import likeliest_gate, unsteadiness
 
     size, count = white.samples.shape
-    if count < 3 * _BLOCK:
+    if count < 3 * _BLOCK:  # Too short to hold a burst and a gap.
         return candidate.is_constant_modulus, None
     output = candidate.output
     gap, wander, loudest = unsteadiness(white.samples, lengths, output, _BLOCK, _LOW_POWER)

@@ -6,7 +6,9 @@ import numpy as np
 
 from beamdsl._checks import Complex
 
-_BATCHES = 16
+_BATCHES, _SHORTEST_BATCH = 16, 4  # Their means give the envelope's memory to about a third.
+_DEVIATIONS = 3  # The size of a complex Gaussian passes this once in 8,000 times.
+_LEAST_FALL = 1e-4  # Of the correlation. It is that of 200 samples a symbol.
 # The correlation of neighbouring samples is 0.6 for shaped pulses at 2 samples a symbol, and more
 # at higher rates. Its fall over two samples is 2.3 to 4 times that over one; for rectangles, twice.
 _OVERSAMPLED, _SMOOTH = 0.55, 2.2
@@ -16,6 +18,7 @@ _CARRIER_REACH = 256  # Samples each way, over which a carrier keeps its phase.
 _CARRIER_LAG = 24  # Samples. Several symbols of most signals, and so several of their lobes.
 _UNMODULATED = 0.6  # A carrier at an SINR of 0 dB keeps this share of its phase.
 _STEPS = 12  # Each halves what is left of an interferer.
+_MOST_NOISE = 0.45  # Of the power, at an SINR of 1 dB. More is an estimate from a false floor.
 _REAL_VALUED = 0.5  # Half way between QPSK's 0 and BPSK's 1.
 
 
@@ -31,7 +34,7 @@ def independent_samples(output: Complex) -> float:
     """
     count = output.size
     envelope, batch = np.abs(output), count // _BATCHES
-    if batch < 4:
+    if batch < _SHORTEST_BATCH:
         return count
     means = envelope[: batch * _BATCHES].reshape(_BATCHES, batch).mean(axis=1)
     by_envelope = batch * means.var() / envelope.var()
@@ -55,7 +58,7 @@ def is_pulse_shaped(output: Complex, noise: float) -> bool:
 def is_carrier(output: Complex, lag: int = _CARRIER_LAG) -> bool:
     """Whether its phase foretells that of `lag` samples later, whatever its envelope does."""
     turns = output[lag:] * output[:-lag].conj()
-    chance = 3 * np.linalg.norm(turns)
+    chance = _DEVIATIONS * np.linalg.norm(turns)
     return bool(abs(turns.sum()) > max(_UNMODULATED * np.abs(turns).sum(), chance))
 
 
@@ -66,13 +69,14 @@ def is_real_valued(output: Complex, noise: float) -> bool:
     """
     samples_per_symbol = 2.0  # At most, unless the pulses show.
     if is_pulse_shaped(output, noise):
-        fall = max(_correlation(output, 1) - _correlation(output, 2), 1e-4)
+        fall = max(_correlation(output, 1) - _correlation(output, 2), _LEAST_FALL)
         samples_per_symbol = math.sqrt(5 / fall)  # From the curvature of a raised cosine.
     lag = math.ceil(_SYMBOLS_APART * samples_per_symbol)
-    if 4 * lag > output.size:
+    if 4 * lag > output.size:  # Too few symbols to tell.
         return False
-    chance = 3 * math.sqrt(samples_per_symbol / output.size)
-    return _correlation(output * output, lag) > max(_REAL_VALUED * (1 - noise) ** 2, chance)
+    chance = _DEVIATIONS * math.sqrt(samples_per_symbol / output.size)
+    least = _REAL_VALUED * (1 - min(noise, _MOST_NOISE)) ** 2
+    return _correlation(output * output, lag) > max(least, chance)
 
 
 def made_real(white: Complex, coordinates: Complex) -> Complex:

@@ -12,7 +12,7 @@ _FEWEST_SENSORS = 4  # On fewer, one signal and unequal noise fit any covariance
 # Levels within this ratio cost under 0.04 dB, and sampling spreads them by a few deviations more.
 _UNEQUAL, _DEVIATIONS = 1.2, 5
 _NOISE_FREE = 1e-12  # Of a sensor's power: rounding error.
-_ROUNDS = 4
+_ROUNDS = 4  # Of the factor analysis, which starts near its answer.
 
 
 class Whitened(NamedTuple):

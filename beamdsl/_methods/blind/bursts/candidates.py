@@ -7,7 +7,7 @@ import numpy as np
 from beamdsl._checks import Complex
 from beamdsl._methods.blind.bursts.fit import Bursts
 from beamdsl._methods.blind.candidate import Candidate
-from beamdsl._methods.blind.envelope import noise_share, verdict_on
+from beamdsl._methods.blind.envelope import CLEAN, noise_share, verdict_on
 from beamdsl._methods.blind.extraction import UNIT_MODULUS
 from beamdsl._methods.blind.gate import Gate, packets, runs
 from beamdsl._methods.blind.waveform import is_carrier
@@ -19,7 +19,6 @@ from beamdsl._solvers.choice import Settings, solve_program
 # Near 1, (|y|² − 1)² is 4(|y| − 1)², so this counts a sample that is off like one that is on.
 _OFF_WEIGHT = 4.0
 _LONGER = 2.5  # It takes weights this much longer to part signatures that correlate at 0.92.
-_CLEAN = 0.04  # The dispersion at an SINR of 11 dB.
 _CLEAR = 3  # Bursts of less contrast are too weak to matter, and may be chance.
 _QUICK_KEYING = 4  # The memory of pulses too short to gate. Narrowband noise fades more slowly.
 # A leak's error is measured over batches, as an envelope that varies by itself does so slowly.
@@ -36,7 +35,7 @@ def is_another_talker(white: Whitened, bursts: Bursts, always_on: Candidate) -> 
     levels = bursts.levels(white.samples)
     weights = white.basis[:, : bursts.coordinates.size] @ bursts.coordinates / levels.mean
     is_short = np.linalg.norm(weights) < _LONGER * np.linalg.norm(always_on.weights)
-    return bool(is_short or levels.dispersion < _CLEAN)
+    return bool(is_short or levels.dispersion < CLEAN)
 
 
 def burst_candidates(

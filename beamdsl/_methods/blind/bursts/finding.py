@@ -22,7 +22,14 @@ from beamdsl._methods.blind.gate import Gate, gate_of, profile_of
 from beamdsl._methods.blind.whitening import Whitened
 
 _MOST_SCANNED = 16  # Dimensions, unless the signals fill more.
-_MOST_BURSTS = 64
+_MOST_SOURCES = 64  # It bounds the time that a record of wild samples can take.
+_MOST_NOISE = (
+    4  # Times the dispersion. Noise has twice the share of the power that it adds to that.
+)
+_BREVITY = (
+    0.25  # The power of the duty in an impurity. Half the time is worth a sixth more roughness.
+)
+_LOUDER_PENALTY = 2.0  # For each edge, in samples at the full level.
 _SURE = 10  # The significance of a lead that is worth a second try.
 _NEW = 0.3  # A source that was found before has next to none of its power left.
 _ROUGH = 0.1  # A roughness that pulses, if they were missed, would give.
@@ -37,7 +44,8 @@ def find_bursts(white: Whitened, first: Candidate, gaps: Gate | None) -> list[Bu
     """
     # With no noise floor to see, or one that the first beam shows to be signals, there may be
     # more talkers than a beam can null.
-    crowded = white.signals >= len(white.samples) - 1 or first.noise_share > 4 * first.dispersion
+    is_floor_false = first.noise_share > _MOST_NOISE * first.dispersion
+    crowded = white.signals >= len(white.samples) - 1 or is_floor_false
     size = min(len(white.samples), max(_MOST_SCANNED, white.signals))
     samples = white.samples[:size]
     left = samples.copy()
@@ -58,7 +66,7 @@ def find_bursts(white: Whitened, first: Candidate, gaps: Gate | None) -> list[Bu
         else:
             left -= np.outer(beam, beam.conj() @ left)
             failures += 1
-        if failures == size or len(found) == _MOST_BURSTS:
+        if failures == size or len(found) == _MOST_SOURCES:
             break
     return [polished(white, each) for each in found if is_explained(samples, each, found)]
 
@@ -85,7 +93,7 @@ def _attempts(
         beam, ways = np.pad(lead.coordinates, (0, size - lead.coordinates.size)), []
         envelope = np.abs(beam.conj() @ left)
         if (gate := gate_of(envelope, lead.block)) is not None:
-            louder = gate & likeliest_gate(envelope / envelope[gate].mean() - 0.5, 2.0)
+            louder = gate & likeliest_gate(envelope / envelope[gate].mean() - 0.5, _LOUDER_PENALTY)
             is_sure = lead.significance > _SURE
             ways = ways_to_follow_up(samples, beam, gate, louder, crowded, is_sure)
         if all(each.levels(samples).roughness > _ROUGH for each in ways):
@@ -114,7 +122,7 @@ def _added(found: list[Bursts], bursts: Bursts, white: Complex) -> bool:
 def _impurity(bursts: Bursts, white: Complex, left: Complex) -> float:
     """Talkers in turn are as steady together as apart, so this leans to the briefer and newer."""
     roughness = min(bursts.levels(white).roughness, _ROUGH / 2)  # A shaped pulse is no mixture.
-    return roughness * bursts.gate.mean() ** 0.25 / _share_left(bursts, white, left) ** 2
+    return roughness * bursts.gate.mean() ** _BREVITY / _share_left(bursts, white, left) ** 2
 
 
 def _share_left(bursts: Bursts, white: Complex, left: Complex) -> float:

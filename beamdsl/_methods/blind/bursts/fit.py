@@ -11,7 +11,9 @@ from beamdsl._methods.blind.whitening import Whitened
 from beamdsl._runtime.lapack import lapack
 
 _SHIFT = 0.25  # It evens the convergence of axes that only the gate decides, and only the modulus.
-_LEAST_ON_WEIGHT = 1e-4
+_LEAST_ON_WEIGHT = 1e-4  # It keeps the weighted covariance invertible when the gaps have no noise.
+ROUGH_STEPS, _MOST_STEPS = 12, 100  # While the gate is still changing; and for the last fit.
+_PRECISION = 1e-7  # A step in unit weights.
 
 
 class Bursts(NamedTuple):
@@ -35,7 +37,9 @@ class Bursts(NamedTuple):
         return levels_of(envelope, gate)
 
 
-def refitted(white: Complex, bursts: Bursts, weight: float = 1.0, steps: int = 100) -> Bursts:
+def refitted(
+    white: Complex, bursts: Bursts, weight: float = 1.0, steps: int = _MOST_STEPS
+) -> Bursts:
     """Least-squares CMA towards the profile, with the samples that are on counted `weight`."""
     from beamdsl._methods.least_squares_cma import least_squares_cma
 
@@ -48,7 +52,7 @@ def refitted(white: Complex, bursts: Bursts, weight: float = 1.0, steps: int = 1
     start = np.zeros((1, size), complex)
     start[0, : bursts.coordinates.size] = bursts.coordinates[:size]
     start = start @ root.conj()
-    least_squares_cma(whitener @ on * bursts.profile[gate], start, steps, 1e-7, _SHIFT)
+    least_squares_cma(whitener @ on * bursts.profile[gate], start, steps, _PRECISION, _SHIFT)
     coordinates = start[0] @ whitener.conj()
     freedom = weight * np.vdot(whitener, whitener @ share).real
     return Bursts(coordinates / np.linalg.norm(coordinates), bursts.profile, max(freedom, 1.0))

@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from beamdsl._checks import Complex
-from beamdsl._methods.blind.bursts.fit import Bursts, on_weight, refitted
+from beamdsl._methods.blind.bursts.fit import ROUGH_STEPS, Bursts, on_weight, refitted
 from beamdsl._methods.blind.bursts.turns import one_talker
 from beamdsl._methods.blind.direction import likeness
+from beamdsl._methods.blind.envelope import CLEAN
 from beamdsl._methods.blind.gate import (
     SHORTEST_TURN,
     Gate,
@@ -23,11 +24,11 @@ from beamdsl._methods.blind.gate import (
     switch_penalty,
 )
 
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 12  # Of fitting the beam and the gate. Most settle in two.
 _SETTLED = 0.005  # The share of a gate that may still change.
 _FEWEST_SAMPLES = 10  # In a source's bursts, all told.
 _LEAST_CONTRAST = 1.8  # A burst at an SINR of −1 dB.
-_MOST_LEVELS = 3
+_MOST_LEVELS = 3  # Beside the first, at which one source may send.
 _RAMPS = 0.05  # The share of a record that can lie between turns that leave no pause.
 _SHORTEST_GAPS = 0.1  # The share of the gaps that must stay gaps when softer bursts are added.
 _GAPS_FIRST = 0.1  # An `on_weight` at which the gate, more than the modulus, decides the beam.
@@ -40,7 +41,7 @@ SAME_SIGNATURE = 0.97  # Whitened signatures that the array can tell apart are n
 
 def _is_one_talker(levels: Levels) -> bool:
     """A constant modulus in white noise. Neither a fade nor a mixture is so clean."""
-    return levels.dispersion < 0.04 and levels.memory < _BEATING
+    return levels.dispersion < CLEAN and levels.memory < _BEATING
 
 
 def followed_up(white: Complex, beam: Complex, gate: Gate, crowded: bool) -> Bursts | None:
@@ -54,7 +55,7 @@ def followed_up(white: Complex, beam: Complex, gate: Gate, crowded: bool) -> Bur
         if np.count_nonzero(gate) < _FEWEST_SAMPLES // 2 or gate.all():
             return None
         bursts = bursts._replace(profile=gate.astype(float))
-        bursts = refitted(white, bursts, max(on_weight(white, bursts), _GAPS_FIRST), steps=12)
+        bursts = refitted(white, bursts, max(on_weight(white, bursts), _GAPS_FIRST), ROUGH_STEPS)
         envelope = np.where(barred, 0, np.abs(bursts.output(white)))
         levels = levels_of(envelope[~barred], gate[~barred])
         earlier, gate = gate, gate_for(envelope, levels) & ~barred
@@ -62,13 +63,14 @@ def followed_up(white: Complex, beam: Complex, gate: Gate, crowded: bool) -> Bur
             break
     if np.count_nonzero(gate) < _FEWEST_SAMPLES:
         return None
-    evidence = evidence_of(envelope, levels)
     # The edges, the beam and the levels were all chosen to suit the samples.
     price = np.count_nonzero(np.diff(gate)) * switch_penalty(count) + len(white)
-    price *= memory_of(envelope[~gate]) ** 2  # Narrowband noise stays loud for longer.
-    is_real = barred.any() or min(evidence[gate].sum(), -evidence[~gate].sum()) > price
     if not (crowded and _is_one_talker(levels)):  # Others can be as loud in its beam as it is.
-        is_real = is_real and levels.contrast > _LEAST_CONTRAST and is_switched(envelope, gate)
+        if levels.contrast < _LEAST_CONTRAST or not is_switched(envelope, gate):
+            return None
+        price *= memory_of(envelope[~gate]) ** 2  # Narrowband noise stays loud for longer.
+    evidence = evidence_of(envelope, levels)
+    is_real = barred.any() or min(evidence[gate].sum(), -evidence[~gate].sum()) > price
     return bursts._replace(profile=gate.astype(float)) if is_real else None
 
 
@@ -87,14 +89,14 @@ def ways_to_follow_up(
         levels = levels_of(np.abs(tried[0].output(white)), gate)
         may_be_mixed = levels.variance > levels.off_power or levels.memory > _BEATING
     if may_be_mixed and louder.any():
-        alone = refitted(white, Bursts(beam, louder.astype(float)), _GAPS_FIRST, steps=12)
+        alone = refitted(white, Bursts(beam, louder.astype(float)), _GAPS_FIRST, ROUGH_STEPS)
         if likeness(alone.coordinates, beam) < SAME_SIGNATURE:
             tried.append(followed_up(white, alone.coordinates, louder, crowded))
     if may_be_mixed and np.count_nonzero(gate) > _PARTS * _FEWEST_SAMPLES:
         for end in np.array_split(np.flatnonzero(gate), _PARTS)[:: _PARTS - 1]:
             part = np.zeros(gate.size)
             part[end] = 1
-            alone = refitted(white, Bursts(beam, part), steps=12)
+            alone = refitted(white, Bursts(beam, part), steps=ROUGH_STEPS)
             if likeness(alone.coordinates, beam) < SAME_SIGNATURE:
                 whole = gate_of(np.abs(alone.output(white)), end.size)
                 if whole is not None:

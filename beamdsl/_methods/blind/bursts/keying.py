@@ -16,8 +16,8 @@ from beamdsl._methods.blind.gate import (
 from beamdsl._methods.blind.waveform import is_carrier
 from beamdsl._runtime.lapack import lapack
 
-_FILLED = 5  # A ratio of powers, well beyond what sampling gives with 4 samples a dimension.
-_STEPS = 8
+_FILLED, _SAMPLES_A_DIMENSION = 5, 4  # A ratio of powers that sampling does not give with so many.
+_ROUNDS, _STEPS = 8, 4  # Of gating, and of fitting to each gate.
 # A roughness. Noise, cut in two, has 0.27; this is an on-off-keyed carrier at an SINR of 10 dB.
 _TWO_CLEAR_LEVELS = 0.15
 _PIECE = 128  # Samples. The excerpt of a long record is made of such runs, each with its own phase.
@@ -39,10 +39,10 @@ def short_pulses(white: Complex, beam: Complex) -> Bursts | None:
     """An on-off-keyed carrier, with each sample judged by itself."""
     envelope = np.abs(beam.conj() @ white)
     gate = envelope > math.sqrt(np.mean(envelope**4) / 2)  # For unit power, 0.7 of the level.
-    for _ in range(_STEPS):
+    for _ in range(_ROUNDS):
         if not 1 < np.count_nonzero(gate) < gate.size:
             return None
-        bursts = refitted(white, Bursts(beam, gate.astype(float)), steps=4)
+        bursts = refitted(white, Bursts(beam, gate.astype(float)), steps=_STEPS)
         beam, output = bursts.coordinates, bursts.output(white)
         envelope = np.abs(output)
         gate = envelope > (envelope[gate].mean() + envelope[~gate].mean()) / 2
@@ -62,7 +62,7 @@ def other_tone(white: Complex, bursts: Bursts) -> tuple[Complex, Gate] | None:
     gate = bursts.gate
     whole = gate_from(packets(runs(gate), bursts.output(white)), gate.size)
     pulses, pauses = white.compress(gate, axis=1), white.compress(whole & ~gate, axis=1)
-    if min(pulses.shape[1], pauses.shape[1]) < 4 * len(white):
+    if min(pulses.shape[1], pauses.shape[1]) < _SAMPLES_A_DIMENSION * len(white):
         return None
     during, between = (each @ each.conj().T / each.shape[1] for each in (pulses, pauses))
     ratios, beams, _ = lapack().zhegv(between, during + 1e-9 * np.eye(len(white)))

@@ -11,12 +11,12 @@ import numpy as np
 
 from beamdsl._checks import Complex
 
-_SHORTEST_BLOCK = 4
+_SHORTEST_BLOCK = 4  # Samples. Shorter pulses are found by their carrier.
 _GROWTH = 3  # From one block length to the next.
-_FEWEST_BLOCKS = 6
+_FEWEST_BLOCKS = 6  # Fewer give no variance worth the name.
 _MOST_VALUES = 2**19  # In the blocks' covariances. A longer record starts from longer blocks.
-_ROUNDS = 5
-_SIGNIFICANT = 1.3  # Times `chance_variance`.
+_ROUNDS = 5  # A lead need only be near its source.
+_SIGNIFICANT = 1.3  # Times `chance_variance`; sweeps/calibration/blind_thresholds.py checks it.
 
 
 class Lead(NamedTuple):
