@@ -25,6 +25,7 @@ def test_one_transmitter(recordings, excerpts, correlation):
 
 
 @pytest.mark.parametrize("number", [66, 76])
+@pytest.mark.slow
 def test_a_whole_recording(recordings, correlation, number):
     x = loadmat(recordings / f"signal{number}.mat")["X"].T
     solution = bd.blind().solve(x)

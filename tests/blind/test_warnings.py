@@ -48,6 +48,7 @@ def test_echoes_are_no_sources(kind):
     assert [len(bd.separate(scene.simulate(4000, seed))) for seed in range(3)] == [1, 1, 1]
 
 
+@pytest.mark.slow
 def test_a_real_transmitter_is_one_source_in_every_block(recordings):
     x = loadmat(recordings / "signal76.mat")["X"].T
     assert [len(bd.separate(block)) for block in np.split(x, 10, axis=1)] == [1] * 10

@@ -64,12 +64,13 @@ def no_source(best: Candidate) -> BeamWarning:
         start, stop = best.active[0]
         why = (
             f"and comes in bursts (the first is samples {start:,} to {stop:,}), which may be noise "
-            "or OFDM. If they are a weak signal, cut out its band with select_band."
+            "or OFDM. If they are a weak signal, cut out its band with select_band (--band)."
         )
     else:
         why = (
             "and is like noise. If the signal fills only part of the band, find it with survey and "
-            "cut it out with select_band. Otherwise it needs more SNR or more sensors."
+            "cut it out with select_band (from the shell, beamdsl survey and --band). Otherwise it "
+            "needs more SNR or more sensors."
         )
     return NoConstantModulus(
         "No constant-modulus signal stands out in these samples. The best output has dispersion "

@@ -100,7 +100,8 @@ class BlindModel(Model):
         return [
             *super()._rows(),
             ("", "W lies in the estimated signal subspace"),
-            ("then", "refine W's leading eigenvectors by least-squares CMA, and keep the best"),
+            ("", "n runs over the samples in which the source is on"),
+            ("then", "refine the leading eigenvectors of W by CMA, and keep the best"),
         ]
 
 
