@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from beamdsl._checks import Complex, Real
 from beamdsl._program.program import Bounds
 
-# A mask promises 0.1 dB. The rest is for what lies between the checked points, which are twelve
-# times closer than the imposed ones, and so leave about 1/144 of the ripple.
+# A mask promises 0.1 dB. The rest is for what lies between the checked points, which are six
+# times closer than the imposed ones, and so leave about 1/36 of the ripple.
 _ALLOWED_PEAK = 10 ** (0.08 / 10)
 
 
@@ -18,14 +18,15 @@ def imposed_indices(bounds: Bounds) -> NDArray[np.intp]:
     return np.arange(bounds.limits.size)[bounds.imposed]
 
 
-def columns_at(bounds: Bounds, indices: NDArray[np.intp] | slice) -> Complex:
+def columns_at(bounds: Bounds, indices: NDArray[np.intp]) -> Complex:
     """The columns that these limits cover, shape (P, limits, columns for each)."""
-    return bounds.columns.reshape(len(bounds.columns), bounds.limits.size, -1)[:, indices]
+    return bounds.columns.reshape(len(bounds.columns), bounds.limits.size, -1).take(indices, axis=1)
 
 
 def imposed_columns(bounds: Bounds) -> tuple[Complex, int]:
     """The imposed columns, scaled so that each limit is 1; and how many each limit covers."""
-    columns = columns_at(bounds, bounds.imposed) * bounds.limits[bounds.imposed, None] ** -0.5
+    columns = columns_at(bounds, imposed_indices(bounds))
+    columns *= bounds.limits[bounds.imposed, None] ** -0.5
     return columns.reshape(len(columns), -1), columns.shape[2]
 
 

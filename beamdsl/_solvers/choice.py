@@ -45,10 +45,14 @@ def solve_program(program: Program, settings: Settings, start: Start | None = No
         )
     held = None
     if solver in ("auto", "native") and not beyond_native:
-        held = _native()(program, tolerance, max_iterations, start)
-        too_large = len(program.samples) > _LARGEST_FALLBACK
-        if held.status == "optimal" or solver == "native" or too_large:
-            return held
+        is_last_resort = solver == "native" or len(program.samples) > _LARGEST_FALLBACK
+        try:
+            held = _native()(program, tolerance, max_iterations, start)
+            if held.status == "optimal" or is_last_resort:
+                return held
+        except SolverError:
+            if is_last_resort:
+                raise
 
     from beamdsl._solvers.picos import solve_with_picos
 

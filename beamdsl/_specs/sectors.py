@@ -14,7 +14,7 @@ from beamdsl._value import Value, number_text
 # A solver gets about this many directions for each lobe, which leaves 0.1 dB between them. Its
 # answer is checked on many more.
 _IMPOSED_PER_LOBE = 10
-_CHECKED_PER_IMPOSED = 12
+_CHECKED_PER_IMPOSED = 6
 _NARROWEST_GAP = 1e-9  # Degrees. Lobes that are closer than this touch, but for rounding.
 
 Span = tuple[float, float]

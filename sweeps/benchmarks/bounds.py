@@ -9,6 +9,7 @@ import contextlib
 import os
 import time
 import tracemalloc
+import warnings
 from functools import partial
 
 import numpy as np
@@ -80,7 +81,10 @@ def with_cvxpy(x: np.ndarray, look: np.ndarray, rows: np.ndarray, solver: str) -
     entries = cp.vec(cp.real(W) + cp.imag(W), order="F")
     objective = cp.sum_squares(power_map(x) @ entries - 1) / x.shape[1] + cp.real(cp.trace(W))
     constraints = [W >> 0, power_map(look) @ entries == 1, rows @ entries <= 1]
-    return cp.Problem(cp.Minimize(objective), constraints).solve(solver=solver)
+    try:
+        return cp.Problem(cp.Minimize(objective), constraints).solve(solver=solver)
+    except cp.SolverError:
+        return np.nan
 
 
 def with_picos(x: np.ndarray, look: np.ndarray, rows: np.ndarray) -> float:
@@ -122,7 +126,7 @@ def against_peers(sizes: list[tuple[int, int]]) -> None:
                 began = time.process_time()
                 error = abs(peer(x, look, rows) / objective - 1)
                 times.append(time.process_time() - began)
-                cells.append(f"{milliseconds(times[-1])} / {error:.0e}")
+                cells.append(f"{milliseconds(times[-1])} / {error:.0e}".replace("nan", "failed"))
             print(f"| {sensors} × {samples} | {name} | {milliseconds(native)} |", end=" ")
             print(" | ".join(cells), f"| **{min(times) / native:.0f}×** |", flush=True)
 
@@ -158,6 +162,7 @@ if __name__ == "__main__":
     )
     arguments = parser.parse_args()
     os.environ["RAYON_NUM_THREADS"] = os.environ["NUMBA_NUM_THREADS"] = "1"  # Clarabel, QICS.
+    warnings.filterwarnings("ignore", "Solution may be inaccurate")  # The table shows how much.
     sizes = SIZES[:1] if arguments.quick else SIZES
     with threadpool_limits(1):
         against_no_bounds(sizes, 1 if arguments.quick else 15)

@@ -164,6 +164,19 @@ def test_auto_falls_back_on_picos_when_the_proof_fails():
     assert solution.objective == pytest.approx(MASKED.solve(X, ARRAY).objective, rel=5e-3)
 
 
+def test_auto_falls_back_on_picos_when_the_search_overflows(monkeypatch):
+    advance = bounded.search.advance
+
+    def overflowing(*arguments):
+        found = advance(*arguments)
+        return (*found[:4], np.nan, *found[5:])
+
+    monkeypatch.setattr(bounded.search, "advance", overflowing)
+    with pytest.raises(bd.SolverError, match="overflowed"):
+        MASKED.solve(X, ARRAY, solver="native")
+    assert MASKED.solve(X, ARRAY).status == "optimal"
+
+
 def test_a_warm_start_carries_the_multipliers():
     cold = MASKED.solve(X, ARRAY)
     assert MASKED.solve(X, ARRAY, warm_start=cold).iterations <= 3 < cold.iterations / 4

@@ -16,7 +16,7 @@ from beamdsl._solvers.native.rank import TURNING, renew
 
 # These set only the speed, never what counts as proven.
 _STIFFNESS = 1.5  # Between the Hessian's 2 along a column's own phase and 1 across it.
-_ROUND_STEPS = np.array([3, 7, *range(18, 61, 2)])  # Short at first, while the rank settles.
+_ROUND_STEPS = np.array([4, 6, *range(18, 61, 2)])  # Short at first, while the rank settles.
 _FIRST_THRIFT = 0.35  # The share of the allowed gap that the lift may cost, and the shrinking too.
 _THRIFT_DECAY, _TIGHTENING = 0.7, 0.2  # When a descent ends early but nothing is proven.
 _SWEEPS, _CAREFUL_SWEEPS = 3, 24  # Of inverse iteration, for a new column.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from beamdsl._checks import Complex, Real
-from beamdsl._program.bounds_grid import columns_at
+from beamdsl._program.bounds_grid import columns_at, imposed_indices
 from beamdsl._program.program import Bounds, Program
 
 _BLOCK_VALUES = 2**21
@@ -57,7 +57,10 @@ def run_rows(runs: Complex, basis: Complex) -> Real:
 
 def bound_rows(bounds: Bounds, basis: Complex) -> Real:
     """Rows that must come to 1, or to at most or at least 1."""
-    return run_rows(columns_at(bounds, bounds.imposed), basis) / bounds.limits[bounds.imposed, None]
+    return (
+        run_rows(columns_at(bounds, imposed_indices(bounds)), basis)
+        / bounds.limits[bounds.imposed, None]
+    )
 
 
 def independent(rows: Real) -> Real | None:

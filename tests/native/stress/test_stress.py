@@ -43,6 +43,9 @@ def outcome(program):
             residual = np.abs(program.C.conj().T @ particular - program.v).max()
             assert residual > 1e-10 or np.linalg.norm(particular) > 1e4
         return "infeasible", None
+    except bd.SolverError as error:
+        assert "overflowed" in str(error)
+        return "unproven", None
     except bd.InputError as error:
         assert "W = 0" in str(error)
         count, at_zero = program.x.shape[1], program.modulus**4

@@ -39,7 +39,7 @@ def solve_bounded(
         raise error from None
     point, miss = search.point, search.point.miss
     if proof is None:
-        if not np.isfinite(point.gram).all():
+        if not (math.isfinite(point.objective + point.change) and np.isfinite(point.gram).all()):
             return Answer(search.factor, math.nan, math.nan, "unproven", "native", search.steps)
         proof = prove(search, tolerance)
         if with_peaks(search.frame.program.bounds, search.factor):

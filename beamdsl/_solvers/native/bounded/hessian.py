@@ -43,15 +43,17 @@ def bound_curvatures(terms: Lagrangian, reading: Reading, foreseen: Real) -> Rea
 
     Those slopes are first brought into line with the bounds that are active now.
     """
-    curvatures, slopes = np.empty(reading.totals.size), np.empty(reading.totals.size)
+    _, _, _, starts, lowest, highest, _, stiffness = terms
+    totals, estimates = reading.totals, reading.estimates
+    curvatures, slopes = np.empty(totals.size), np.empty(totals.size)
     for k in range(curvatures.size):
         curvatures[k], slopes[k] = 0.0, 0.0
-        if reading.estimates[k] != 0 or terms.lowest[k] == -terms.highest[k]:
-            slope = max(foreseen[terms.starts[k]], terms.lowest[k])
-            slopes[k] = min(min(slope, terms.highest[k]), terms.stiffness / 2)
-            power = abs(reading.totals[k]) + LEAST_POWER
-            curvatures[k] = (terms.stiffness - 2 * slopes[k]) / (4 * power)
-    spread_by_bound(terms.starts, slopes, foreseen)
+        if estimates[k] != 0 or lowest[k] == -highest[k]:
+            slope = max(foreseen[starts[k]], lowest[k])
+            slopes[k] = min(min(slope, highest[k]), stiffness / 2)
+            power = abs(totals[k]) + LEAST_POWER
+            curvatures[k] = (stiffness - 2 * slopes[k]) / (4 * power)
+    spread_by_bound(starts, slopes, foreseen)
     return curvatures
 
 
@@ -106,11 +108,14 @@ def factorised(hessian: Real, shift: float) -> tuple[Real, float]:
 
 @inner
 def newton_step(
-    triangle: Real, columns: Complex, outputs: Complex, slopes: Real
+    triangle: Real, columns: Complex, first: int, outputs: Complex, slopes: Real
 ) -> tuple[Complex, float]:
-    """The step that answers these slopes, and the Newton decrement gᵀH⁻¹g."""
+    """The step that answers these slopes, and the Newton decrement gᵀH⁻¹g.
+
+    The bounds' columns start at `first`.
+    """
     unknowns, rank, size = len(triangle), len(outputs), columns.shape[1]
-    step = correlate(columns, outputs, slopes, unknowns // (2 * rank))
+    step = correlate(columns, first, outputs, slopes, unknowns // (2 * rank))
     dtrsv((UPPER, TRANSPOSED, PLAIN, unknowns, triangle, unknowns, step, 1))
     decrement = 2 * ddot((unknowns, step, 1, step, 1))
     dtrsv((UPPER, PLAIN, PLAIN, unknowns, triangle, unknowns, step, 1))

@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 
 from beamdsl._checks import Real
 from beamdsl._program.program import Misfit
-from beamdsl._runtime.blas import dcopy, ddot
+from beamdsl._runtime.blas import dcopy
 from beamdsl._runtime.compiled import inner
+from beamdsl._solvers.native.lanes import keep_loop_plain
 from beamdsl._solvers.native.misfit import evaluate
 
 # Added to each bound's power, so that a lower bound has a finite slope at W = 0.
@@ -58,7 +59,11 @@ def sum_by_bound(starts: NDArray[np.int64], values: Real) -> Real:
         dcopy((sums.size, values[starts[0] :], 1, sums, 1))
     else:
         for k in range(sums.size):
-            sums[k] = ddot((starts[k + 1] - starts[k], values[starts[k] :], 1, 1.0, 0))
+            total = 0.0
+            for n in range(starts[k], starts[k + 1]):
+                keep_loop_plain()
+                total += values[n]
+            sums[k] = total
     return sums
 
 

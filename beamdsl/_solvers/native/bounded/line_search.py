@@ -59,11 +59,11 @@ def straight_step(
 ) -> tuple[float, Reading]:
     """The step, and the reading there. The objective is about `size`."""
     step, powers = 2 * _stationary_step(terms, reading, linear, square), np.empty(linear.size)
-    highest = reading.merit + _REAL_RISE * (abs(reading.merit) + size)
+    earlier, highest = reading.powers, reading.merit + _REAL_RISE * (abs(reading.merit) + size)
     while True:  # Beyond a lower bound's hollow, a local minimum may lie above the start.
         step *= 0.5
         for n in range(powers.size):
-            powers[n] = reading.powers[n] + step * (linear[n] + step * square[n])
+            powers[n] = earlier[n] + step * (linear[n] + step * square[n])
         reached = read(terms, powers)
         if not (reached.merit > highest and step > _SHORTEST_STEP):
             return step, reached
@@ -89,7 +89,7 @@ def bent_step(
     daxpy((2 * moved.size, step, changes, 1, moved, 1))
     for _ in range(_CORRECTIONS):
         slopes = restoring_slopes(terms, curvatures, products(moved, moved, 1.0))[0]
-        correction = newton_step(triangle, columns, outputs, slopes)[0]
+        correction = newton_step(triangle, columns, terms.starts[0], outputs, slopes)[0]
         moved = beamform(columns, correction)
         daxpy((2 * moved.size, step, changes, 1, moved, 1))
     daxpy((2 * moved.size, 1.0, outputs, 1, moved, 1))

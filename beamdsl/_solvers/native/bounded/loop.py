@@ -37,7 +37,9 @@ def run(search: Search, tolerance: float, max_steps: int) -> Proof | None:
     strictness, new_round, delays, next_basis = _FIRST_STRICTNESS, False, 0, _STEPS_PER_BASIS
     while True:
         steps = min(_STEPS_PER_CALL, max_steps - search.steps)
-        reason = search.advance(accuracy, strictness * accuracy, steps, new_round)
+        # Columns that are added before a mask takes hold are mostly dropped again.
+        holds_rank = accuracy > target
+        reason = search.advance(accuracy, strictness * accuracy, steps, new_round, holds_rank)
         point, new_round = search.point, reason != OUT_OF_STEPS
         if not math.isfinite(point.objective + point.change + search.stiffness):
             return None

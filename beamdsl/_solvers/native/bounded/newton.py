@@ -44,14 +44,19 @@ _DRIFT_PER_STEP = 0.01  # or for ten steps.
 def _residuals(terms: Lagrangian, reading: Reading) -> tuple[float, float, float, float]:
     """‖μ − λ‖²/ρ, the largest |μ|, the worst miss of a limit, and Σ|slope·(q − 1)|."""
     change, largest, miss, pressure = 0.0, 0.0, 0.0, 0.0
-    for k in range(reading.totals.size):
-        estimate, excess = reading.estimates[k], reading.totals[k] - 1
-        change += (estimate - terms.multipliers[k]) * (estimate - terms.multipliers[k])
+    # Within a loop, Numba would count references at each use of a tuple's array.
+    _, _, _, starts, lowest, highest, multipliers, stiffness = terms
+    slopes, totals, estimates = reading.slopes, reading.totals, reading.estimates
+    for k in range(totals.size):
+        estimate, excess = estimates[k], totals[k] - 1
+        if estimate == 0 and multipliers[k] == 0 and not lowest[k] < excess < highest[k]:
+            continue
+        change += (estimate - multipliers[k]) * (estimate - multipliers[k])
         largest = max(largest, abs(estimate))
-        pressure += abs(reading.slopes[terms.starts[k]] * excess)
-        if terms.lowest[k] < excess < terms.highest[k]:
+        pressure += abs(slopes[starts[k]] * excess)
+        if lowest[k] < excess < highest[k]:
             miss = max(miss, abs(excess))
-    return change / terms.stiffness, largest, miss, pressure
+    return change / stiffness, largest, miss, pressure
 
 
 @kernel
@@ -72,11 +77,13 @@ def advance(
     accuracy: float,
     small_gain: float,
     new_round: bool,
+    holds_rank: bool,
     max_steps: int,
 ) -> tuple[int, int, float, float, float, float, float, Real, Real, Complex]:
     """Improve `factor` and `multipliers` in place. The arguments begin as a `Lagrangian`'s do.
 
-    `accuracy` and `small_gain` are relative to the objective, or to `floor` if that is more. Gives
+    `accuracy` and `small_gain` are relative to the objective, or to `floor` if that is more. If
+    it `holds_rank`, a V that is only the anchor's column goes on even though S is indefinite. Gives
     the reason for returning, the steps taken, the stiffness, the shift, and then a `Point`.
     """
     misfit = Misfit(misfit_terms[0], misfit_terms[1], misfit_terms[2], misfit_terms[3])
@@ -104,7 +111,7 @@ def advance(
                 reason = SETTLED
             elif not pressure < _STRAIN * scale:
                 reason = STRAINED
-            elif reason != RUNNING or len(factor) > anchors or failed[0]:
+            elif reason != RUNNING or len(factor) > anchors or (failed[0] and not holds_rank):
                 reason = ROUND_OVER
         if reason != RUNNING:
             break
@@ -125,7 +132,7 @@ def advance(
         add_curvatures(hessian, columns, outputs, starts, curvatures)
         add_blocks(hessian, with_gram(kept_gram, columns, foreseen, first, length), factor, anchors)
         triangle, shift = factorised(hessian, max(_SHIFT_DECAY * shift, _LEAST_SHIFT))
-        direction, decrement = newton_step(triangle, columns, outputs, reading.slopes)
+        direction, decrement = newton_step(triangle, columns, first, outputs, reading.slopes)
         damping = 2 * shift * ddot((2 * direction.size, direction, 1, direction, 1))
 
         changes = beamform(columns, direction)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beamdsl._checks import Complex, Real
-from beamdsl._runtime.blas import ADJOINT, PLAIN, UPPER, dcopy, dsyrk, zgemv, zherk
+from beamdsl._runtime.blas import ADJOINT, PLAIN, UPPER, dcopy, dsyrk, zaxpy, zgemv, zherk
 from beamdsl._runtime.compiled import inner
 
 # Rows are gathered in batches of this many, which stay in the cache until BLAS has read them.
@@ -40,15 +40,21 @@ def products(first: Complex, second: Complex, scale: float) -> Real:
 
 
 @inner
-def correlate(columns: Complex, outputs: Complex, slopes: Real, free: int) -> Complex:
-    """The leading `free` coordinates of S·V, half the gradient, where S = Σ slope·xxᴴ."""
+def correlate(columns: Complex, first: int, outputs: Complex, slopes: Real, free: int) -> Complex:
+    """The leading `free` coordinates of S·V, half the gradient, where S = Σ slope·xxᴴ.
+
+    From `first` on the columns are the bounds', most of which are slack and have no slope.
+    """
     (count, size), rank = columns.shape, len(outputs)
-    result, weighted = np.empty((rank, free), np.complex128), np.empty((1, count), np.complex128)
+    result, weighted = np.empty((rank, free), np.complex128), np.empty((1, first), np.complex128)
     for k in range(rank):
-        for n in range(count):
+        for n in range(first):
             value = outputs[k, n]
             weighted[0, n] = complex(slopes[n] * value.real, slopes[n] * value.imag)
-        zgemv((PLAIN, free, count, 1 + 0j, columns, size, weighted, 1, 0j, result[k], 1))
+        zgemv((PLAIN, free, first, 1 + 0j, columns, size, weighted, 1, 0j, result[k], 1))
+        for n in range(first, count):
+            if slopes[n] != 0:
+                zaxpy((free, slopes[n] * outputs[k, n], columns[n], 1, result[k], 1))
     return result
 
 

@@ -63,14 +63,16 @@ class Search:
         """What a gap is relative to."""
         return max(self.point.objective + self.frame.program.misfit.constant, self._floor)
 
-    def advance(self, accuracy: float, small_gain: float, steps: int, new_round: bool) -> int:
+    def advance(
+        self, accuracy: float, small_gain: float, steps: int, new_round: bool, holds_rank: bool
+    ) -> int:
         """Take at least one step, first renewing the multipliers if asked. Gives why it stopped."""
         program, imposed, _, columns, starts = self.frame
         found = advance(
             columns, tuple(program.misfit), program.samples.shape[1], self.tilt,
             starts, imposed.lowest, imposed.highest, self.multipliers, self.stiffness,
             self.rows, int(program.anchored), self._shift,
-            self._floor, accuracy, small_gain, new_round, steps,
+            self._floor, accuracy, small_gain, new_round, holds_rank, steps,
         )  # fmt: skip
         reason, taken, self.stiffness, self._shift = found[:4]
         self.steps, self.point = self.steps + taken, Point(*found[4:])
