@@ -43,7 +43,10 @@ class Band(NamedTuple):
 
     def overlap(self, other: "Band") -> float:
         """If negative, it is the gap between them."""
-        return min(self.hi, other.hi) - max(self.lo, other.lo)
+        return self.within(other).width
+
+    def within(self, other: "Band") -> "Band":
+        return Band(max(self.lo, other.lo), min(self.hi, other.hi))
 
     def matches(self, other: "Band") -> bool:
         return self.overlap(other) > MOSTLY * max(self.width, other.width)

@@ -48,9 +48,14 @@ def transmissions(signals: list[Signal]) -> list[Candidate]:
 
 def _is_made_of(wide: Signal, peaks: list[Signal]) -> bool:
     """A click or a jammer's ripple is wide, and what is heard in its band is the signals there."""
-    inside = [wide.beside(each) for each in peaks if 2 * each.band.width < wide.band.width]
+    clearer = [each for each in peaks if each.snr > wide.snr]
+    inside = [
+        wide.beside(each).within(wide.band)
+        for each in clearer
+        if 2 * each.band.width < wide.band.width
+    ]
     power_in = wide.power_in if wide.candidate.is_brief else wide.mean_power_in
-    theirs = sum(power_in(band) for band in inside if band.overlap(wide.band) > 0)
+    theirs = sum(power_in(band) for band in inside if band.width > 0)
     return theirs > _NEARLY_ALL * power_in(wide.band)
 
 
@@ -109,16 +114,18 @@ class _Transmission:
         )
         kin = [each for each in kin if each.on[during].any()]
         kin.sort(key=lambda each: abs(first.beside(each).centre - band.centre))
-        count, of_parts = 0, first.power_in(band)
+        taken, count, of_parts = band, 0, first.power_in(band)
         for number, other in enumerate(kin, 1):
             is_next = -band.overlap(first.beside(other)) < _NEXT * band.width
             band = band.with_(first.beside(other))
             of_parts += first.power_in(first.beside(other))
             if of_parts < MOSTLY * first.power_in(band):  # Something else lies between them.
                 continue
-            apart = first.dispersion_if_apart(band, [*map(first.beside, kin[count:number])])
-            if first.dispersion_in(band) < (_STEADIER_IF_NEXT if is_next else _STEADIER) * apart:
-                count = number
+            # Either side may have parts of its own in between, so each is delayed in turn.
+            sides = [taken], [*map(first.beside, kin[count:number])]
+            least = first.dispersion_in(band) / (_STEADIER_IF_NEXT if is_next else _STEADIER)
+            if all(first.dispersion_if_apart(band, side) > least for side in sides):
+                taken, count = band, number
         return kin[:count]
 
     def includes(self, other: Signal) -> bool:

@@ -87,7 +87,7 @@ def has_sidelobe(signal: Signal, own: Band, other: Signal) -> bool:
     if other.on[signal.on].mean() < 1 - MOSTLY:  # Keying may be briefer than its carrier.
         return bool(is_paired and min(ours, theirs) > (LEAST_RISE - 1) * lobe.width)
     # The mirror may be lost in the noise, or under another signal. Stronger lobes then lead up.
-    between = excess[frames.bins(*Band(min(own.hi, lobe.hi), max(own.lo, lobe.lo)).span)]
+    between = excess[frames.bins(*Band(*own.within(lobe)[::-1]).span)]
     is_led_to = between.size == 0 or np.median(between) > ours / lobe.width / _LOPSIDED
     has_mirror = theirs > ours / _LOPSIDED or frames.sensors > 2  # An array knows the direction.
     is_likely = other.snr < 1 or (is_led_to and has_mirror)
