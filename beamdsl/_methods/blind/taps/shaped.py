@@ -89,9 +89,9 @@ def _rolloff(output: Complex, widest: Complex, period: float) -> float:
 
     Taps can reshape a pulse within its band, so only the band's edge tells which was sent.
     """
-    from scipy.signal.windows import tukey
-
-    heard, sent = np.fft.fft(np.array([output, widest]) * tukey(output.size, _TAPERED))
+    from_an_end = 1 - np.abs(np.linspace(-1, 1, output.size))
+    taper = np.sin(np.pi / 2 * np.minimum(from_an_end / _TAPERED, 1)) ** 2  # Tukey's window.
+    heard, sent = np.fft.fft(np.array([output, widest]) * taper)
     frequencies = np.fft.fftfreq(output.size) * period
     slices = np.floor((2 * np.abs(frequencies) - 1) * _SLICES)
     sides = [[(slices == k) & (side * frequencies > 0) for k in range(_SLICES)] for side in (-1, 1)]
