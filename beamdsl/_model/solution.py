@@ -116,8 +116,9 @@ class Solution(Beam):
         }
 
     def _lines(self) -> list[tuple[str, str]]:
+        steps = f"{self.iterations} iteration{'s' * (self.iterations != 1)}"
         lines = [
-            ("status", f"{self.status} ({self.solver}, {self.iterations} iterations)"),
+            ("status", f"{self.status} ({self.solver}, {steps})"),
             ("objective", f"{self.objective:.6g}, within a relative gap of {self.gap:.1e}"),
         ]
         if not math.isnan(self.objective_at_weights):
