@@ -29,7 +29,6 @@ _MOST_NOISE = (
 _BREVITY = (
     0.25  # The power of the duty in an impurity. Half the time is worth a sixth more roughness.
 )
-_LOUDER_PENALTY = 2.0  # For each edge, in samples at the full level.
 _SURE = 10  # The significance of a lead that is worth a second try.
 _NEW = 0.3  # A source that was found before has next to none of its power left.
 _ROUGH = 0.1  # A roughness that pulses, if they were missed, would give.
@@ -85,17 +84,14 @@ def _attempts(
     white: Whitened, left: Complex, first: Candidate, gaps: Gate | None, crowded: bool
 ) -> Iterator[tuple[Complex, list[Bursts]]]:
     """A beam worth trying in what is `left` by then, and the bursts that it may lead to."""
-    from beamdsl._methods.blind.loops import likeliest_gate
-
     size = len(left)
     samples = white.samples[:size]
     while lead := strongest_lead(left, white.signals):
         beam, ways = np.pad(lead.coordinates, (0, size - lead.coordinates.size)), []
         envelope = np.abs(beam.conj() @ left)
         if (gate := gate_of(envelope, lead.block)) is not None:
-            louder = gate & likeliest_gate(envelope / envelope[gate].mean() - 0.5, _LOUDER_PENALTY)
             is_sure = lead.significance > _SURE
-            ways = ways_to_follow_up(samples, beam, gate, louder, crowded, is_sure)
+            ways = ways_to_follow_up(samples, beam, gate, crowded, is_sure)
         if all(each.levels(samples).roughness > _ROUGH for each in ways):
             ways += filter(None, [short_pulses(samples, beam)])
         yield beam, ways

@@ -75,12 +75,11 @@ def followed_up(white: Complex, beam: Complex, gate: Gate, crowded: bool) -> Bur
 
 
 def ways_to_follow_up(
-    white: Complex, beam: Complex, gate: Gate, louder: Gate, crowded: bool, is_sure: bool
+    white: Complex, beam: Complex, gate: Gate, crowded: bool, is_sure: bool
 ) -> list[Bursts]:
     """A mixture of bursts that collide is a local optimum, but each end of it is one source.
 
-    So may be the `louder` part of the gate. If the first way fails, the others are tried only for
-    a lead that `is_sure`.
+    If the first way fails, the ends are tried only for a lead that `is_sure`.
     """
     tried = [followed_up(white, beam, gate, crowded)]
     may_be_mixed = is_sure
@@ -88,10 +87,6 @@ def ways_to_follow_up(
         beam, gate = tried[0].coordinates, tried[0].gate
         levels = levels_of(np.abs(tried[0].output(white)), gate)
         may_be_mixed = levels.variance > levels.off_power or levels.memory > _BEATING
-    if may_be_mixed and louder.any():
-        alone = refitted(white, Bursts(beam, louder.astype(float)), _GAPS_FIRST, ROUGH_STEPS)
-        if likeness(alone.coordinates, beam) < SAME_SIGNATURE:
-            tried.append(followed_up(white, alone.coordinates, louder, crowded))
     if may_be_mixed and np.count_nonzero(gate) > _PARTS * _FEWEST_SAMPLES:
         for end in np.array_split(np.flatnonzero(gate), _PARTS)[:: _PARTS - 1]:
             part = np.zeros(gate.size)
