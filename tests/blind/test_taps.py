@@ -253,6 +253,12 @@ def test_track_keeps_one_delay_and_one_phase(name):
     assert whole > scene.sinr_db(scene.optimal_weights(taps=7)) - 2
 
 
+@pytest.mark.parametrize("count", [7, 8, 12])
+def test_a_record_that_the_taps_nearly_span_shows_no_source(x, count):
+    with pytest.warns(bd.BeamWarning, match="longer record"):
+        bd.blind().with_taps(7).solve(x[:, :count])
+
+
 def test_coloured_noise_is_no_source():
     x = bd.Scene(bd.ULA(4), bd.Gaussian(10, echoes=ECHOES)).simulate(3000, seed=0)
     with pytest.warns(bd.BeamWarning, match="No constant-modulus signal stands out"):

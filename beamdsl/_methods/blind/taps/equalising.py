@@ -183,6 +183,8 @@ def _verdict(fitter: Fitter, fit: Fit) -> Verdict:
     if fit.error > _NO_SOURCE:
         return Verdict(False, False)
     output, freedom = _while_on(fitter, fit)
+    if output.size <= 2 * freedom:  # Any samples can then be given a constant modulus.
+        return Verdict(False, False)
     noise = noise_share(fitter.white, fit.coordinates)
     return verdict_on(output, dispersion_of(output), freedom, noise)
 

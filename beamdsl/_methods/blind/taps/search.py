@@ -108,6 +108,8 @@ def _is_steady(program: Program, found: Candidate) -> bool:
     """Whether it is one source that is always on, and not a long burst or talkers in turn."""
     samples, (output,) = strongest_paths(program, found.output[None])
     heard = np.flatnonzero(samples.any(axis=0) & (output != 0))
+    if not heard.size:
+        return False
     white = whiten(samples.take(heard, axis=1), None)
     return steadiness(white, squared_norms(white.samples), found._replace(output=output[heard]))[0]
 
@@ -185,5 +187,6 @@ def strongest_paths(program: Program, outputs: Complex) -> tuple[Complex, Comple
         heard = np.abs(axes.conj().T @ samples @ copies(output, reach).conj().T) ** 2
         chance = powers[:, None] * np.vdot(output, output).real
         strengths = np.maximum(heard - _SIGNIFICANT * chance, 0).sum(axis=0)
-        lined_up.append(delayed(output, reach - int(strengths.argmax())))
+        best = (strengths if strengths.any() else heard.sum(axis=0)).argmax()
+        lined_up.append(delayed(output, reach - int(best)))
     return samples, np.array(lined_up)
