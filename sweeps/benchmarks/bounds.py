@@ -125,8 +125,11 @@ def against_peers(sizes: list[tuple[int, int]]) -> None:
             for peer in PEERS.values():
                 began = time.process_time()
                 error = abs(peer(x, look, rows) / objective - 1)
-                times.append(time.process_time() - began)
-                cells.append(f"{milliseconds(times[-1])} / {error:.0e}".replace("nan", "failed"))
+                spent = time.process_time() - began
+                times.append(np.inf if np.isnan(error) else spent)
+                cells.append(
+                    "failed" if np.isnan(error) else f"{milliseconds(spent)} / {error:.0e}"
+                )
             print(f"| {sensors} × {samples} | {name} | {milliseconds(native)} |", end=" ")
             print(" | ".join(cells), f"| **{min(times) / native:.0f}×** |", flush=True)
 

@@ -5,7 +5,9 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 import tracemalloc
+from collections.abc import Callable
 from functools import partial
 from unittest.mock import patch
 
@@ -15,7 +17,6 @@ from solvers import SIZES, experiment_1, least_seconds, seconds
 from threadpoolctl import threadpool_limits
 
 import beamdsl as bd
-from beamdsl._model.lowering import lower
 from beamdsl._solvers.native import stage
 
 PAPER = bd.trace_norm()
@@ -54,22 +55,31 @@ def variants(sizes: list[tuple[int, int]]) -> None:
         print(f"| {sensors} × {samples} |", " | ".join(cells), "|")
 
 
+def timed(call: Callable[..., object], times: list[float]) -> Callable[..., object]:
+    def wrapper(*arguments: object) -> object:
+        began = time.process_time()
+        result = call(*arguments)
+        times.append(time.process_time() - began)
+        return result
+
+    return wrapper
+
+
 def parts(sizes: list[tuple[int, int]]) -> None:
-    """Each inner call is timed by itself, on the arguments that a whole solve gave it."""
     print("\n| P × N | whole call, in µs | compiled loop | change of basis | the rest | steps |")
     print("|---" * 6 + "|")
     for sensors, samples in sizes:
         rows = []
         for seed in range(20):
-            x = experiment_1(sensors).simulate(samples, seed)
-            with patch.object(stage, "minimise", wraps=stage.minimise) as loop:
-                steps = PAPER.solve(x).iterations
-            whole, *inner = least_seconds(
-                partial(PAPER.solve, x),
-                partial(stage.minimise, *loop.call_args.args),
-                partial(stage.condition, lower(PAPER, x, None)),
-            )
-            rows.append([whole, steps, *(inner / whole), 1 - sum(inner) / whole])
+            x, loop, basis = experiment_1(sensors).simulate(samples, seed), [], []
+            timers = {
+                "minimise": timed(stage.minimise, loop),
+                "condition": timed(stage.condition, basis),
+            }
+            with patch.multiple(stage, **timers):
+                whole = min(seconds(partial(PAPER.solve, x)) for _ in range(12))
+            shares = min(loop) / whole, min(basis) / whole
+            rows.append([whole, PAPER.solve(x).iterations, *shares, 1 - sum(shares)])
         whole, steps, *shares = np.median(rows, axis=0)
         cells = " | ".join(f"{share:.0%}" for share in shares)
         print(f"| {sensors} × {samples} | {1e6 * whole:.0f} | {cells} | {steps:.0f} |")
