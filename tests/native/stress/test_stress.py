@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 
 import beamdsl as bd
+from beamdsl._model.lowering import lower
+from beamdsl._solvers.choice import Settings, solve_program
 
 from .checker import (
     TOLERANCE,
@@ -50,7 +52,11 @@ def outcome(program):
         assert "W = 0" in str(error)
         count, at_zero = program.x.shape[1], program.modulus**4
         y = np.full(count, -2 * program.modulus**2 / count * (1 - 1e-3))
-        assert lower_bound(program, y) >= at_zero * (1 - 1.1 * TOLERANCE)
+        bound = lower_bound(program, y)
+        if program.limits:  # If deep ceilings are the cause, the proof needs their multipliers.
+            answer = solve_program(lower(program.model, program.x, program.array), Settings())
+            bound = max(bound, lower_bound(program, answer.dual, answer.multipliers))
+        assert bound >= at_zero * (1 - 1.1 * TOLERANCE)
         return "W = 0", None
     assert np.isfinite(solution.weights).all()
     proven = solution.status in ("optimal", "relaxed")
@@ -92,6 +98,10 @@ def test_random_programs_are_proven(request, make, allowed):
 
 def test_the_proof_survives_rounding_beside_output_power_on_loud_data():
     assert outcome(random_program(5635))[0] == "optimal"
+
+
+def test_ceilings_that_null_everything_are_proven_to():
+    assert outcome(random_bounded_program(3655))[0] == "W = 0"
 
 
 def test_a_sample_agrees_with_picos(request):
