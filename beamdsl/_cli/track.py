@@ -29,9 +29,9 @@ _EXAMPLES = """examples:
   beamdsl track capture.cu8 --interleaved 5 --sample-rate 2.4M --band 100k 25k -o voice.sigmf
   receiver | beamdsl track - --format cf32 --interleaved 5 | demodulator"""
 
-# A block lasts about this long, in which a walker or a car moves under a wavelength at UHF. At a
-# KrakenSDR's 2.4 million samples a second it is the block for an unknown rate.
-_BLOCK_SECONDS = 1 / 64
+# A block lasts about this long, in which a walker moves a tenth of a wavelength at UHF. Shorter
+# blocks leave a KrakenSDR's 2.4 million samples a second too little margin on one core.
+_BLOCK_SECONDS = 1 / 32
 _BLOCK_WITHOUT_RATE = 32_768
 _SHORTEST_PIECE = 1024  # Samples. Reading fewer at a time costs more than solving them.
 _STOPPING_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP")
@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--block",
         type=flags.number,
         metavar="N",
-        help="samples for each update of the weights, after --band (default: about 1/64 s)",
+        help="samples for each update of the weights, after --band (default: about 1/32 s)",
     )
     add = parser.add_argument_group("what to write").add_argument
     add(

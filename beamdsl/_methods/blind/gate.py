@@ -232,6 +232,10 @@ def packets(stretches: Runs, output: Complex) -> Runs:
         return stretches
     pulse = float(np.quantile(np.diff(stretches), 0.25))  # One symbol, where others are runs.
     is_dense = np.median(stretches[1:, 0] - stretches[:-1, 1]) < _USUAL_PAUSE * pulse
-    if is_dense and is_carrier(output * gate_from(stretches, output.size), max(int(pulse) // 2, 1)):
+    # A long record's first pulses tell as much as all of them, in far less memory.
+    first = slice(stretches[0, 0], stretches[0, 0] + max(2 * _PIECE, 4 * int(pulse)))
+    first = first if output.size > 2 * _PIECE else slice(None)
+    pulses = output[first] * gate_from(stretches, output.size)[first]
+    if is_dense and is_carrier(pulses, max(int(pulse) // 2, 1)):
         return joined(stretches, _LONGEST_PAUSE * pulse)
     return stretches
