@@ -9,7 +9,7 @@ from beamdsl._runtime.compiled import inner, plain_int, spliced
 from beamdsl._solvers.native.dense import solve
 from beamdsl._solvers.native.lanes import LANES, filled, fused, load, store, total
 from beamdsl._solvers.native.misfit import evaluate, exact_step
-from beamdsl._solvers.native.products import beamform, correlate, products
+from beamdsl._solvers.native.products import beamform, correlate, empty_tiles, products
 
 _MEMORY = 20  # The steps that L-BFGS remembers: all of an ordinary round.
 # The slots of `vectors`, each shaped like V and then padded with zeros. After these comes a ring of
@@ -79,7 +79,7 @@ def descend(
     Gives the steps taken, and what `evaluate` gives at the end, where it leaves `slopes`.
     """
     (rank, size), shape = factor.shape, (len(tiles), 2 * len(factor), tiles.shape[2])
-    outputs, changes = np.empty(shape), np.empty(shape)
+    outputs, changes = empty_tiles(*shape), empty_tiles(*shape)
     powers, linear, square = np.empty(slopes.size), np.empty(slopes.size), np.empty(slopes.size)
     beamform(factor, tiles, outputs)
     products(outputs, outputs, 1.0, powers)

@@ -15,6 +15,16 @@ from beamdsl._solvers.native.lanes import LANES, filled, fused, load, negated, s
 _WIDEST_TILE = 240  # Not a power of 2, at which rows would share their lines of the cache.
 _TILE_VALUES = 28_000  # Half of a small level-2 cache.
 _CACHED_VALUES = 2**20  # 8 MB: a longer record comes from main memory.
+_LINE = 8  # The doubles in a line of the cache.
+
+
+@inner
+def empty_tiles(number: int, rows: int, width: int) -> Real:
+    """Rows that start on a line of the cache. Numba's own would make each 512-bit load span two."""
+    size = number * rows * width
+    room = np.empty(size + _LINE)
+    start = -(np.int64(room.ctypes.data) // 8) % _LINE
+    return room[start : start + size].reshape((number, rows, width))
 
 
 @inner
@@ -50,7 +60,10 @@ def tiles_in_basis(basis_rows: Complex, samples: Complex, penalty: Complex) -> R
     widest = max(min(_WIDEST_TILE, _TILE_VALUES // (2 * sensors)), 4 * LANES)
     number = 1 + (used - 1) // widest
     width = LANES * (1 + (used - 1) // (LANES * number))
-    tiles, tile = np.empty((number, 2 * size, width)), np.empty((1, 2 * sensors, width))
+    tiles, tile = (
+        empty_tiles(number, 2 * size, width),
+        empty_tiles(plain_int(1), 2 * sensors, width),
+    )
     for t in range(number):
         for p in range(sensors):
             for n in range(width):
@@ -92,7 +105,7 @@ def correlate(
     The sum starts at tile `first`. If `is_half`, row k starts at its entry k.
     """
     (rank, size), (number, _, width) = result.shape, tiles.shape
-    weighted, zero = np.empty(2 * width), filled(0.0)
+    weighted, zero = empty_tiles(plain_int(1), plain_int(2), width), filled(0.0)
     for t in range(first, number):
         for k in range(rank):
             for n in range(0, width, LANES):
