@@ -9,7 +9,7 @@ from beamdsl._errors import InputError
 from beamdsl._program.covariance import covariance
 from beamdsl._program.program import Misfit, Program
 from beamdsl._samples import NoSamples, sample_matrix, stacked
-from beamdsl._solvers.choice import Settings, solve_program
+from beamdsl._solvers.choice import ROUGH, solve_program
 
 _LONGEST_MEMORY = 16  # Samples. An echo 8 late can then be undone to its second order.
 _MOST_WEIGHTS = 100  # The work grows as their square or faster.
@@ -20,7 +20,6 @@ _CHANCE = 5  # In the same units. White samples gain more than this in under 1% 
 _ROUNDING = 1e-12  # Of each channel's power. Single precision holds nothing below it.
 _PIECES, _PIECE = 32, 512  # What is read of a long record.
 _START_WIDTHS = 1, 3  # One tap each side of the middle brings out a source that skew hides.
-_ROUGH = Settings("native", tolerance=1e-2, max_iterations=150)
 
 
 def tap_count(x: Any) -> int:
@@ -72,7 +71,7 @@ def few_tap_starts(program: Program) -> list[Complex]:
         selection = middle_taps(len(program.samples), taps, width)
         no_penalty = np.empty((selection.shape[1], 0), complex)
         bare = Program(selection.T @ program.samples, Misfit(1.0, 1.0, 1.0), no_penalty)
-        factor = selection @ solve_program(bare, _ROUGH).factor
+        factor = selection @ solve_program(bare, ROUGH).factor
         outputs = factor.conj().T @ program.samples
         powers, mixtures = np.linalg.eigh(outputs @ outputs.conj().T / outputs.shape[1])
         if powers.size and powers[-1] > 0:

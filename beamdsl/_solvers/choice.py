@@ -23,6 +23,10 @@ class Settings(NamedTuple):
     max_iterations: int | None = None
 
 
+# For a program whose W is only the start of a local search, and so needs no close proof.
+ROUGH = Settings("native", tolerance=1e-2, max_iterations=150)
+
+
 def checked_settings(solver: str, tolerance: float, max_iterations: int | None) -> Settings:
     if not isinstance(solver, str) or solver.lower() not in SOLVERS:
         raise InputError(f"There is no solver {solver!r}. Use one of: {', '.join(SOLVERS)}.")

@@ -23,7 +23,7 @@ from beamdsl._model.beam import dispersion_of
 from beamdsl._model.taps import SAMPLES_A_WEIGHT, middle_taps, tap_count
 from beamdsl._program.program import Program
 from beamdsl._samples import stacked
-from beamdsl._solvers.choice import Settings
+from beamdsl._solvers.choice import ROUGH
 
 _WORTH_SAYING = 4  # 6 dB.
 _BEYOND_FILTERING = 1.4  # The part of it that must be more than less noise from beside the band.
@@ -38,7 +38,6 @@ _LEAST_LOOK = 4 * LATEST_ECHO  # Half of the samples then have every delay on bo
 _TRIAL_WEIGHTS = 64
 _DEVIATIONS = 6  # Of the summed squared correlations that chance gives.
 _LEAST_CORRELATION = 0.03  # Squared, and summed over the delays. Less cannot hide 6 dB.
-_ROUGH = Settings("native", tolerance=1e-2, max_iterations=150)
 _STEPS_A_SAMPLE = 32  # The delay's error is then 40 dB down, at two samples a symbol.
 _BANDS = 64  # About as fine as the most taps can filter.
 _EXACT = 1e-10  # A share of the power that is only rounding.
@@ -120,7 +119,7 @@ def _gain(program: Program, source: Candidate, part: slice, search: Search) -> f
         seed = embedded(seed, middle_taps(len(tapped.samples), taps, 1))
         found = equalised(tapped, seed, may_stay=False)
     else:
-        first = islice(tapped_candidates(tapped, _ROUGH, None, search, thorough=False), _TRIED)
+        first = islice(tapped_candidates(tapped, ROUGH, None, search, thorough=False), _TRIED)
         found = next((each for each in first if each.is_constant_modulus), source)
     if not found.is_constant_modulus:
         return 1.0
