@@ -17,10 +17,9 @@ from beamdsl._methods.blind.whitening import Whitened
 from beamdsl._model.beam import GAUSSIAN_DISPERSION
 from beamdsl._program.program import Answer, Misfit, Program, Start
 from beamdsl._runtime.lapack import lapack
-from beamdsl._solvers.choice import Settings, solve_program
+from beamdsl._solvers.choice import ROUGH, Settings, solve_program
 
 UNIT_MODULUS = Misfit(1.0, 1.0, 1.0)  # mean (|y|² − 1)²
-_SCOUTING = Settings("native", tolerance=1e-2, max_iterations=150)  # Enough to give starts.
 _SHIFT = 0.45  # Just inside the half at which `least_squares_cma` stops being stable.
 _TRIAL_STEPS = 4  # Enough to show nearly all that more dimensions would gain.
 _FIRST_STEPS, _MOST_STEPS = 60, 500  # A clean source needs a dozen, and a poor one hundreds.
@@ -137,7 +136,7 @@ def widened(white: Whitened, optimum: LocalOptimum, scout: bool = False) -> Loca
         return optimum
     wide = refined(white, optimum.coordinates, size, _TRIAL_STEPS)
     if scout:
-        scouted = best_refinement(white, convex_step(white, size, _SCOUTING, None).factor)
+        scouted = best_refinement(white, convex_step(white, size, ROUGH, None).factor)
         if is_constant_modulus(white, scouted):
             if _is_shaped_bpsk(white, scouted) and not is_constant_modulus(white, optimum):
                 return scouted
