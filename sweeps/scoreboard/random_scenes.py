@@ -1,5 +1,6 @@
 """Scenes in which everything is drawn at random, with constant-modulus sources or without."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -95,6 +96,10 @@ def is_jammer(source):
     return isinstance(source, bd.Gaussian | bd.Waveform)
 
 
+def is_separable(scene, count):
+    return all(scene.sinr_db(scene.optimal_weights(k), k) > LEAST_SINR_DB for k in range(count))
+
+
 def with_sources(rng, seed):
     """One to four sources and up to three jammers, and no more signals than sensors."""
     sensors, samples = record_shape(rng)
@@ -104,7 +109,28 @@ def with_sources(rng, seed):
         first, *others = [random_source(rng, samples) for _ in range(count)]
         others += [random_jammer(rng, samples) for _ in range(jammers)]
         scene = bd.Scene(bd.ULA(sensors), first, others, power(rng, -25, -5))
-        if all(scene.sinr_db(scene.optimal_weights(k), k) > LEAST_SINR_DB for k in range(count)):
+        if is_separable(scene, count):
+            return recorded(scene, samples, seed, random_coupling(rng, sensors))
+
+
+def with_rare_packets(rng, seed):
+    """Two to four sources of one to three packets each, in a long record that is mostly empty."""
+    sensors, samples = rng.integers(3, 9), round(log_uniform(rng, 4000, 200_000))
+    count = rng.integers(2, 1 + min(4, sensors))
+    jammers = rng.integers(1 + min(2, sensors - count))
+
+    def packets():
+        length, number = round(log_uniform(rng, 30, 1000)), rng.integers(1, 4)
+        starts = np.sort(rng.integers(samples - number * (length + 1), size=number))
+        starts += (length + 1) * np.arange(number)
+        return [(int(start), int(start) + length) for start in starts]
+
+    while True:
+        sources = [random_source(rng, samples) for _ in range(count)]
+        first, *others = [dataclasses.replace(each, bursts=packets()) for each in sources]
+        others += [bd.Gaussian(rng.uniform(-70, 70), power(rng, 0, 30)) for _ in range(jammers)]
+        scene = bd.Scene(bd.ULA(sensors), first, others, power(rng, -25, -5))
+        if is_separable(scene, count):
             return recorded(scene, samples, seed, random_coupling(rng, sensors))
 
 

@@ -122,6 +122,7 @@ if real_radio.RECORDINGS:
     ROWS["real/one"] = Row(score_real_count, "sources", 200)
 ROWS["random/blind"] = loss_row(random_scenes.with_sources, plain, 300)
 ROWS["random/separate"] = loss_row(random_scenes.with_sources, bd.separate, 300)
+ROWS["random/packets"] = loss_row(random_scenes.with_rare_packets, bd.separate, 100)
 ROWS["random/none"] = Row(partial(score_nothing, random_scenes.without_sources), "sources", 300)
 ROWS["qam/passed over"] = Row(
     partial(score_nothing, partial(random_scenes.with_qam, 16)), "sources", 40

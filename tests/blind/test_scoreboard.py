@@ -58,7 +58,7 @@ def test_the_hard_scenes(scoreboard):
 
 
 def test_a_few_random_scenes(scoreboard):
-    rows = scoreboard("random", "--scenes", 8)
+    rows = scoreboard("random/blind", "random/separate", "random/none", "--scenes", 8)
     assert len(rows) == 3 and len(failures(rows)) <= 1  # A few scenes in a hundred fail.
 
 

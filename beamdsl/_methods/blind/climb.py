@@ -12,7 +12,17 @@ import numpy as np
 
 from beamdsl._checks import Complex
 from beamdsl._methods.blind.whitening import Whitened
-from beamdsl._statistics import Density, Gate, Score, density_of, gate_of, scored, weights_cost
+from beamdsl._statistics import (
+    Clock,
+    Density,
+    Gate,
+    Score,
+    density_of,
+    gate_of,
+    pulse_errors,
+    scored,
+    weights_cost,
+)
 
 _MOST_STEPS, _MOST_ROUNDS = 8, 4  # For one density; and of choosing the density or the gate anew.
 _SETTLED = 0.1  # Nats that another step would gain. A weight's own error is worth 1.
@@ -20,6 +30,13 @@ _MOVED = 10.0  # Nats. After a smaller gain, the same density would be chosen ag
 _SAME_EDGES = 0.99  # Outputs that share this much power need no new gate.
 _ONLY_NOISE = 6.0  # The mean power over the median. Noise has 1.4, and a brief signal far more.
 _SAMPLES_A_WEIGHT = 4  # With fewer, the dimensions that look like noise are not tried.
+
+
+class Stretch(NamedTuple):
+    """Samples whose shaped pulses keep to one clock."""
+
+    part: slice
+    clock: Clock
 
 
 class Fit(NamedTuple):
@@ -30,6 +47,7 @@ class Fit(NamedTuple):
     gate: Gate | None
     score: Score
     information: float  # Fisher's. A coordinate's error has the inverse as its variance.
+    stretches: tuple[Stretch, ...] = ()  # In these, the scores are those of the pulses.
 
     @property
     def density(self) -> Density:
@@ -62,15 +80,35 @@ def overlap(first: Complex, second: Complex) -> float:
 
 
 def fit_at(
-    white: Complex, coordinates: Complex, gate: Gate | None, density: Density | None = None
+    white: Complex,
+    coordinates: Complex,
+    gate: Gate | None,
+    density: Density | None = None,
+    stretches: tuple[Stretch, ...] = (),
 ) -> Fit:
     """The beam as it is, with its density chosen afresh, or refitted from an earlier one."""
     output = coordinates.conj() @ white[: coordinates.size]
     score = scored(output, gate, density or density_of(output, gate))
+    if stretches:
+        score, stretches = _scored_as_pulses(output, score, stretches)
     # The part of the score that is proportional to the output only changes the weights' length.
     along = abs(np.vdot(output, score.scores)) ** 2 / np.vdot(output, output).real
     information = max(np.vdot(score.scores, score.scores).real - along, 1e-9)
-    return Fit(coordinates, output, gate, score, information)
+    return Fit(coordinates, output, gate, score, information, stretches)
+
+
+def _scored_as_pulses(
+    output: Complex, score: Score, stretches: tuple[Stretch, ...]
+) -> tuple[Score, tuple[Stretch, ...]]:
+    density, scores, precisions = score
+    precisions = np.full(output.size, 1 / density.noise_power) if precisions is None else precisions
+    refitted = []
+    for part, clock in stretches:
+        inner, errors, better = pulse_errors(output[part], clock)
+        precision = errors.size / (np.vdot(errors, errors).real + 1e-300)
+        scores[part][inner], precisions[part][inner] = errors * precision, precision
+        refitted.append(Stretch(part, better))
+    return Score(density, scores, precisions), tuple(refitted)
 
 
 def _scoring_step(white: Complex, fit: Fit) -> Complex:
@@ -208,21 +246,30 @@ def gated_climb(white: Complex, coordinates: Complex, gate: Gate | None = None) 
     return fit
 
 
-def in_paying_dimensions(white: Whitened, fit: Fit) -> Fit:
-    """The fit in the signal subspace, and in as many further dimensions as pay for themselves.
+def paying_step(white: Whitened, fit: Fit) -> Complex:
+    """The coordinates after a scoring step, in as many dimensions as pay for themselves.
 
     The count of signals falls short where there is no noise floor to see, as on a full array.
     """
     size, count = white.samples.shape
-    if white.signals == size or count < _SAMPLES_A_WEIGHT * size:
-        return fit
-    wide = resized(fit.coordinates, size) + _scoring_step(white.samples, fit)
+    if count < _SAMPLES_A_WEIGHT * size:
+        size = fit.coordinates.size
+    wide = resized(fit.coordinates, size) + _scoring_step(white.samples[:size], fit)
     gains = fit.information * np.abs(wide[white.signals - 1 :]) ** 2
     costs = [weights_cost(each, count) for each in range(white.signals, size + 1)]
-    best = white.signals + int((gains.cumsum() - costs).argmax())
+    return wide[: white.signals + int((gains.cumsum() - costs).argmax())]
+
+
+def in_paying_dimensions(white: Whitened, fit: Fit) -> Fit:
+    """The fit in the signal subspace, and in as many further dimensions as pay for themselves."""
+    size, count = white.samples.shape
+    if white.signals == size or count < _SAMPLES_A_WEIGHT * size:
+        return fit
+    wide = paying_step(white, fit)
+    best = wide.size
     if best == fit.coordinates.size:
         return fit
-    other = climb(white.samples, wide[:best], fit.gate, density=fit.density)
+    other = climb(white.samples, wide, fit.gate, density=fit.density)
     if other.merit < fit.merit:
         return fit
     return in_paying_dimensions(white, other) if best > fit.coordinates.size else other

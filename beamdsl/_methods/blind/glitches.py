@@ -10,8 +10,8 @@ from beamdsl._methods.blind.whitening import Whitened, whiten
 from beamdsl._statistics import Gate, gate_from, runs
 
 _REACH = 32  # Samples each way, among which a glitch stands alone.
-_LONGEST_GLITCH = 8  # More loud samples than this within reach are a burst.
-_AS_LOUD = 1 / 8  # Of a sample's power. Noise rarely takes so much from a constant modulus.
+_LONGEST_GLITCH = 8  # More samples than this that repeat each other are a burst.
+_RECORDS = 1000  # Of Gaussian noise, one in so many has a sample that passes for a glitch.
 _ALIKE = 0.3  # In amplitude. A third of Gaussian samples are so near any one.
 _ROUNDS = 4  # The largest glitches hide the smaller, which show once those are gone.
 _SEEN, _MOST_LEVELS = 256, 48  # So many samples with so few values come from a coarse converter.
@@ -20,27 +20,21 @@ _MOST_LOST = 0.1  # Beyond this share of the record, loud samples are the signal
 
 
 def chance_leverage(size: int, count: int) -> float:
-    """The squared length that no whitened Gaussian sample passes, in 999 records of 1,000."""
-    nats = math.log(1000 * count)
+    """The squared length that whitened Gaussian samples seldom pass."""
+    nats = math.log(_RECORDS * count)
     tail = size + math.sqrt(2 * size * nats) + 0.7 * nats  # Of the gamma distribution.
     # Each sample is part of the covariance that whitens it, which keeps its length under √count.
     return -count * math.expm1(-tail / max(count - size / 2, 1))
 
 
-def _glitches(white: Complex, lengths: Real, limit: float) -> Gate:
-    loud = np.flatnonzero(lengths > limit)
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(lengths, _REACH), 2 * _REACH + 1)[loud]
-    # Every sample is loud beside a small outlier, so count only what is over the usual length.
-    usual = np.median(lengths)
-    as_loud = 2 * usual + _AS_LOUD * np.maximum(lengths[loud], 2 * limit)
-    company = np.count_nonzero(around > as_loud[:, None], axis=1)
-    # A brief burst is one only if its samples repeat each other, but for their phases.
-    for index in np.flatnonzero((company > _LONGEST_GLITCH) & (company <= _REACH)):
-        n = loud[index]
-        echo = np.abs(white[:, n].conj() @ white[:, max(n - _REACH, 0) : n + _REACH + 1])
-        company[index] = np.count_nonzero(np.abs(echo / lengths[n] - 1) < _ALIKE)
-    found = np.zeros(lengths.size, bool)
-    found[loud[company <= _LONGEST_GLITCH]] = True
+def _glitches(white: Complex, lengths: Real) -> Gate:
+    """The samples that are too loud for chance, even at the level around them, and are no burst."""
+    from beamdsl._methods.blind.loops import stand_alone
+
+    found = lengths > chance_leverage(*white.shape)
+    # Along one direction, Gaussian power passes its median by this ratio as rarely.
+    ratio = math.log2(_RECORDS * lengths.size)
+    found[found] = stand_alone(white, np.flatnonzero(found), _REACH, ratio, _ALIKE, _LONGEST_GLITCH)
     return found
 
 
@@ -57,7 +51,7 @@ def without_glitches(
     spare = _MOST_LOST * np.count_nonzero(lengths)
     bad = lengths == 0
     for _ in range(_ROUNDS):
-        glitches = _glitches(white.samples, lengths, chance_leverage(*white.samples.shape))
+        glitches = _glitches(white.samples, lengths)
         spare -= np.count_nonzero(glitches)
         if spare >= 0 and not bad.any():
             bad = glitches

@@ -1,6 +1,7 @@
 """The passes over whitened samples that look for glitches and for bursts, compiled."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,37 @@ def leverages(white: Complex) -> tuple[Real, float, float]:
     for n in range(count):
         least, most = min(least, lengths[n]), max(most, lengths[n])
     return lengths, least, most
+
+
+@kernel
+def stand_alone(
+    white: Complex, loud: Any, reach: int, ratio: float, alike: float, longest: int
+) -> Any:
+    """For each `loud` sample, whether its neighbours within `reach` show no burst around it.
+
+    They are heard along its own direction. A burst of noise keeps half of those on one side within
+    the `ratio` of its power. One of constant modulus has more than the `longest` run of glitches at
+    an amplitude that differs by less than the share `alike`.
+    """
+    size, count = white.shape
+    alone = np.empty(loud.size, np.bool_)
+    for index, n in enumerate(loud):
+        length = 0.0
+        for i in range(size):
+            length += white[i, n].real ** 2 + white[i, n].imag ** 2
+        before = after = repeats = 0
+        for m in range(max(n - reach, 0), min(n + reach + 1, count)):
+            heard = 0j
+            for i in range(size):
+                heard += white[i, n].conjugate() * white[i, m]
+            share = math.sqrt(heard.real**2 + heard.imag**2) / length
+            is_loud = ratio * share * share > 1
+            before, after = before + (is_loud and m < n), after + (is_loud and m > n)
+            repeats += abs(share - 1) < alike
+            if repeats > longest:
+                break
+        alone[index] = repeats <= longest and 2 * max(before, after) < reach
+    return alone
 
 
 @kernel

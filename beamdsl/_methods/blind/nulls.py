@@ -33,7 +33,8 @@ def with_deeper_nulls(white: Complex, fit: Fit, others: Sequence[Fit]) -> Fit:
     repeats = memory(fit.output if fit.gate is None else fit.output[fit.gate])
     # Further rings would absorb a large leak, and so hide it.
     change = np.zeros(size, complex)
-    best = fit_at(white, start, fit.gate, density_of(fit.output, fit.gate, most_rings=1))
+    density = fit.density if fit.stretches else density_of(fit.output, fit.gate, most_rings=1)
+    best = fit_at(white, start, fit.gate, density, fit.stretches)
     for _ in range(_STEPS):
         leaks, errors = _leaks(best, waves)
         leaks -= free.conj().T @ change  # As they were at the start.
@@ -41,7 +42,7 @@ def with_deeper_nulls(white: Complex, fit: Fit, others: Sequence[Fit]) -> Fit:
         if not leaks.any():
             return fit
         change, earlier = -np.linalg.solve(normal, free @ (boosts * leaks)), change
-        best = fit_at(white, unit(start + change), fit.gate, best.density)
+        best = fit_at(white, unit(start + change), fit.gate, best.density, best.stretches)
         if (np.abs(free.conj().T @ (change - earlier)) ** 2 < errors).all():
             break
     return best if len(fit.density.rings) == 1 else fit_at(white, best.coordinates, fit.gate)

@@ -17,9 +17,9 @@ from beamdsl._methods.blind.direction import likeness
 from beamdsl._methods.blind.glitches import dithered, on_all_samples, without_glitches
 from beamdsl._methods.blind.nulls import with_deeper_nulls
 from beamdsl._methods.blind.sameness import is_same
+from beamdsl._methods.blind.shaped import with_pulses
 from beamdsl._methods.blind.source import CLEAN, Envelope, Source, source_of
 from beamdsl._methods.blind.starts import from_convex_step
-from beamdsl._methods.blind.stopband import with_quiet_stopband
 from beamdsl._methods.blind.turns import is_stationary
 from beamdsl._methods.blind.whitening import Whitened, whiten
 from beamdsl._program.program import Answer
@@ -73,7 +73,7 @@ def _in_order(
     given = _if_sure(white, first, answers, envelope)
     yield from given
     fits, taken = components(white, first, bool(given))
-    fits = [with_quiet_stopband(white, fit) for fit in fits]
+    fits = [with_pulses(white, fit) for fit in fits]
     found = [_with_nulls(white, fit, fits, envelope) for fit in fits]
     yield from sorted(_told_apart(white, found, given), key=_rank)
     for beam in complement(taken, len(white.samples)).T:  # These hear only Gaussian noise.
@@ -92,7 +92,7 @@ def _if_sure(white: Whitened, fit: Fit, answers: list[Answer], envelope: Envelop
     """The first fit as a source, if no further search could change it; and otherwise nothing."""
     if fit.gate is not None:
         return []
-    source = source_of(white, with_quiet_stopband(white, fit), envelope)
+    source = source_of(white, with_pulses(white, fit), envelope)
     size = fit.coordinates.size
     # Without a noise floor, a rough envelope may be that of two sources together.
     is_alone = source.dispersion < CLEAN or len(white.samples) - size > 1
