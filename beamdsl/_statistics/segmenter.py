@@ -78,5 +78,7 @@ def gate_of(output: Complex) -> Gate | None:
         correlation_time = memory(output[gate])
         gated = density_of(output, gate, most_rings=_RINGS, phase=False)
     steady = density_of(output, most_rings=_RINGS, phase=False)
-    gain = (gated.likelihood - steady.likelihood) / correlation_time
+    # The steady rings can describe other talkers' leaks too, so the gaps get rings of their own.
+    leaks = max(density_of(output[~gate], most_rings=_RINGS, phase=False).merit, 0)
+    gain = (gated.likelihood + leaks - steady.likelihood) / correlation_time
     return gate if gain > gated.cost - steady.cost else None

@@ -38,7 +38,8 @@ def explained(output: Complex, other: Complex, *, distorted: bool = False) -> fl
         harmonics = [sent, image, sent * powers, image**3, sent**5, image**7]
         at_once = _share(harmonics, copy) - len(harmonics) / count
     # What the two share at no delay is a leak, which a filter could magnify into a likeness.
-    sent = sent - copy * (np.vdot(copy, sent) / energy)
+    beside = copy * (sent != 0)
+    sent = sent - beside * (np.vdot(beside, sent) / (np.vdot(beside, beside).real + 1e-300))
     reach = min(_LATEST_ECHO, count // (_SAMPLES_A_LAG // 2))
     spectra = np.fft.fft([copy, sent], 1 << int(copy.size + reach).bit_length())
     cross = spectra[0] * spectra[1].conj()

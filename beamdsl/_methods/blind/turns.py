@@ -8,7 +8,8 @@ from beamdsl._checks import Complex, Real
 from beamdsl._methods.blind.climb import Fit, climb, fit_at, overlap, settled, unit
 from beamdsl._methods.blind.direction import likeness
 from beamdsl._methods.blind.whitening import Whitened
-from beamdsl._statistics import Gate, gate_of, likeliest_gate, runs
+from beamdsl._statistics import Gate, gate_from, gate_of, likeliest_gate, runs
+from beamdsl._statistics.gates import joined
 
 MOST_TALKERS = 32  # That are told apart in one beam.
 _BLOCK = 16  # Samples over which a signature is measured.
@@ -17,6 +18,7 @@ _JUMP = 10.0  # A change of talker must stand 10 dB above the noise, right at it
 # Signatures are one if they differ by under −17 dB, as on a receiver that drifts. If no beam parts
 # them cleanly they must differ by −7 dB, which is more than a hiccup in one of several channels.
 _DRIFT, _ONE_CHANNEL = 0.98, 0.8
+_PARTED = 1.0
 _FEW_TURNS = 4  # With no more, the turns are too long to be symbols.
 _NEARBY = 8  # Blocks beside an edge, over which the drift is measured.
 _ROUNDS = 3  # Of fitting a factor and its samples in turn.
@@ -56,6 +58,8 @@ def one_talker(white: Whitened, fit: Fit) -> Gate | None:
     """
     on = np.ones(fit.output.size, bool) if fit.gate is None else fit.gate
     samples, output = white.samples.compress(on, axis=1), fit.output[on]
+    if (bursts := _one_talkers_bursts(white, fit)) is not None:
+        return bursts
     if output.size < 4 * _BLOCK or len(samples) == 1:
         return None
     heard, powers = _block_signatures(samples, output)
@@ -84,6 +88,46 @@ def one_talker(white: Whitened, fit: Fit) -> Gate | None:
     for start, stop in runs(on & ~gate):
         gate[start:stop] = stop - start < _BLOCK // 2 and (beside[start] or beside[stop + 1])
     return gate if (on & ~gate).any() else None
+
+
+def _one_talkers_bursts(white: Whitened, fit: Fit) -> Gate | None:
+    if fit.gate is None or len(white.samples) == 1:
+        return None
+    bursts = joined(runs(fit.gate), _BLOCK)
+    output = fit.gated()
+    long = [b for b in bursts.tolist() if np.count_nonzero(fit.gate[b[0]:b[1]]) >= _BLOCK]
+    if len(long) < 2:
+        return None
+    heard, energies, counts, residuals = [], [], [], []
+    for start, stop in long:
+        on = fit.gate[start:stop]
+        z, y = white.samples[:, start:stop][:, on], output[start:stop][on]
+        e = np.vdot(y, y).real
+        h = z @ y.conj() / e
+        heard.append(h), energies.append(e), counts.append(y.size)
+        residuals.append((z @ z.conj().T - e * np.outer(h, h.conj())) / y.size)
+    heard, energies, counts, residuals = map(np.array, (heard, energies, counts, residuals))
+    size = len(white.samples)
+    at_sensors = heard @ white.inverse.conj()
+    at_sensors /= np.linalg.norm(at_sensors, axis=1)[:, None]
+    own = np.zeros(len(long), bool)
+    own[energies.argmax()] = True
+    pending = [int(energies.argmax())]
+    while pending and not own.all():
+        k, rest = pending.pop(), np.flatnonzero(~own)
+        change = heard[rest] - heard[k]
+        noise = residuals[rest] + residuals[k] + 1e-9 * np.eye(size)
+        apart = np.einsum("ri,ri->r", change.conj(), np.linalg.solve(noise, change[..., None])[..., 0]).real
+        powers = energies / counts
+        n = counts[rest] + counts[k]
+        chance = size / energies[rest] + size / energies[k]
+        apart = (apart - 2 * chance) * np.maximum(powers[rest], powers[k]) * np.maximum(1 - size / n, 0)
+        same = (apart < _PARTED) | (np.abs(at_sensors[rest] @ at_sensors[k].conj()) ** 2 > _DRIFT)
+        own[rest[same]] = True
+        pending += rest[same].tolist()
+    if own.all():
+        return None
+    return fit.gate & ~gate_from(np.array(long)[~own], fit.gate.size)
 
 
 def _one_factor(second: Complex, output: Complex, seed: int) -> Gate | None:
