@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from beamdsl._checks import Complex, Real
 from beamdsl._statistics.density import Density, density_of, density_table, loops
 from beamdsl._statistics.gates import Gate
-from beamdsl._statistics.significance import FEWEST_SAMPLES, memory
+from beamdsl._statistics.significance import FEWEST_SAMPLES, burstiness, memory
 
 _SHORTEST_BLOCK, _BLOCK_RATIO = 8, 4  # Of the blocks from whose powers a first gate is made.
 _EDGE_NATS = 3.0  # Odds of 20 to 1 against each edge, beside the cost of its place.
@@ -78,7 +78,7 @@ def gate_of(output: Complex) -> Gate | None:
         correlation_time = memory(output[gate])
         gated = density_of(output, gate, most_rings=_RINGS, phase=False)
     steady = density_of(output, most_rings=_RINGS, phase=False)
-    # The steady rings can describe other talkers' leaks too, so the gaps get rings of their own.
-    leaks = max(density_of(output[~gate], most_rings=_RINGS, phase=False).merit, 0)
+    # The steady rings can describe other talkers' leaks too, so the gaps may hold bursts of noise.
+    leaks = burstiness(output[~gate])
     gain = (gated.likelihood + leaks - steady.likelihood) / correlation_time
     return gate if gain > gated.cost - steady.cost else None

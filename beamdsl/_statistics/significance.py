@@ -55,14 +55,21 @@ def evidence(
     return max(while_on, _against_noise(output, weights, density_of(output, phase=False)))
 
 
+def burstiness(output: Complex) -> float:
+    """How much likelier the output is as a mixture of zero-mean Gaussians than as one, in nats."""
+    bins = loops().histogram(output)[1]
+    kurtosis = float(bins[:, 0] @ bins[:, 1] ** 4) / output.size
+    if kurtosis < _STEADIER_THAN_NOISE:
+        return 0.0
+    gaussians = np.array([[0.3, 0, 0.02], [0.4, 0, 1], [0.3, 0, kurtosis]])
+    return max(loops().fit_rings(bins, gaussians, _NULL_STEPS, 0.01)[0] + output.size, 0.0)
+
+
 def _against_noise(output: Complex, weights: float, density: Density) -> float:
     compiled = loops()
     bins = compiled.histogram(output)[1]
     kurtosis = float(bins[:, 0] @ bins[:, 1] ** 4) / output.size
-    null = -float(output.size)  # That of one Gaussian.
-    if kurtosis > _STEADIER_THAN_NOISE:
-        gaussians = np.array([[0.3, 0, 0.02], [0.4, 0, 1], [0.3, 0, kurtosis]])
-        null = max(compiled.fit_rings(bins, gaussians, _NULL_STEPS, 0.01)[0], null)
+    null = burstiness(output) - output.size
     rings = compiled.fit_rings(bins, density.rings, 0, 0.0)[0]
     loud = output.size / max(kurtosis / 2, 1)  # The samples that hold the output's power.
     of_envelope, of_phase = compiled.correlation_times(output, LONGEST_MEMORY)

@@ -12,6 +12,7 @@ import numpy as np
 from beamdsl._checks import Complex
 from beamdsl._methods.blind.climb import (
     Fit,
+    climb,
     fit_at,
     gated_climb,
     off_spectrum,
@@ -83,7 +84,7 @@ def _likeliest(white: Whitened, taken: list[Complex], has_floor: bool) -> Fit | 
     for dimensions, with_steady in searches:
         space = complement(taken, dimensions)
         rest = space.conj().T @ white.samples[:dimensions]
-        best = _best_climb(rest, with_steady, FLOOR_NATS * count / 4) if space.size else None
+        best = _best_climb(rest, with_steady, 0.0) if space.size else None
         if best is not None and _is_worthwhile(best):
             held = space @ best.coordinates
             free = _within_bursts(white, polished(white, held, best.gate), taken)
@@ -106,6 +107,11 @@ def _best_climb(white: Complex, with_steady: bool = True, least: float = -math.i
 
 def polished(white: Whitened, coordinates: Complex, gate: Gate | None = None) -> Fit:
     fit = settled(white, coordinates, gate)
+    if len(fit.density.rings) > 1:
+        ring = density_of(fit.output, fit.gate, most_rings=1)
+        other = climb(white.samples, fit.coordinates, fit.gate, density=ring, rounds=1)
+        if other.merit > fit.merit:
+            fit = settled(white, other.coordinates, fit.gate)
     if (other := real_part_start(white.samples, fit)) is not None:
         return max(fit, settled(white, other), key=_merit)
     return fit

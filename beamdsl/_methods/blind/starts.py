@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from beamdsl._checks import Complex
-from beamdsl._methods.blind.climb import Fit, unit
+from beamdsl._methods.blind.climb import Fit, overlap, unit
 from beamdsl._methods.blind.convex import relaxed
 from beamdsl._methods.blind.source import CLEAN
 from beamdsl._runtime.lapack import lapack
 from beamdsl._solvers.choice import ROUGH
-from beamdsl._statistics import contrast, density_of, weights_cost
+from beamdsl._statistics import FLOOR_NATS, carrier_at, contrast, density_of, weights_cost
 
 _MOST_SAMPLES = 2048  # A start needs no more.
 _MOST_EIGENVECTORS = 4
@@ -111,7 +111,8 @@ def ranked(white: Complex, starts: list[Complex]) -> list[tuple[float, Complex]]
     stride, merits = _stride(white.shape[1]), []
     for output in np.conj(starts)[distinct] @ white:
         rings = density_of(np.ascontiguousarray(output[::stride]), most_rings=2, phase=False)
-        merits.append(max(stride * rings.merit, contrast(output)) - weights_cost(*white.shape))
+        steady = stride * rings.merit - FLOOR_NATS / 4 * output.size
+        merits.append(max(steady, contrast(output)) - weights_cost(*white.shape))
     chosen: list[int] = []
     for index in np.argsort(merits)[::-1]:
         if (shared[distinct[index], distinct[chosen]] < _SAME_START).all():
@@ -120,22 +121,26 @@ def ranked(white: Complex, starts: list[Complex]) -> list[tuple[float, Complex]]
 
 
 def real_part_start(white: Complex, fit: Fit) -> Complex | None:
-    """If a beam gives the real part of what looks like QPSK, that beam.
+    """If another beam gives the real part of an output that has a carrier, that beam.
 
-    Two BPSK signals on one carrier, added in quadrature, are QPSK and so a maximum of their own.
+    Two BPSK signals on one carrier have a constant modulus when they are added in quadrature, at
+    any two levels. The likelihood is nearly flat along those sums, and at equal levels it is QPSK.
     """
-    line = fit.density.line
-    if line is None or line.order != 4:
+    if (line := fit.density.line) is None:
         return None
-    white, output = white[: fit.coordinates.size], fit.output
-    output = output if fit.gate is None else output * fit.gate
-    # The real part is the sum of the output and its mirror image. The line leaves the sign of every
-    # other sample open.
-    image = output * np.exp(-0.5j * line.rate * np.arange(output.size))
-    mirrors = white[:, ::2] @ image[::2], white[:, 1::2] @ image[1::2]
-    for mirror in mirrors[0] + mirrors[1], mirrors[0] - mirrors[1]:
+    white, output = white[: fit.coordinates.size], fit.gated()
+    # The real part is the sum of the output and its mirror image. A line of the fourth power leaves
+    # the sign of every other sample open.
+    image = output * carrier_at(-line.rate / (np.pi * line.order), output.size)
+    even, odd = white[:, ::2] @ image[::2], white[:, 1::2] @ image[1::2]
+    for sign in (1, -1)[: line.order // 2]:
+        mirror = even + sign * odd
         # No beam gives the image of true QPSK.
         if np.vdot(mirror, mirror).real > output.size * np.vdot(output, output).real / 2:
-            turn = np.exp(-0.5j * (np.angle((image * output) @ (image * output)) + np.pi))
-            return unit(fit.coordinates + turn * unit(mirror))
+            squares = image * output
+            axis = squares.sum() if line.order == 2 else np.sqrt(-(squares @ squares))
+            start = unit(fit.coordinates + axis.conjugate() / abs(axis) * unit(mirror))
+            return (
+                start if 1 - overlap(start, fit.coordinates) > fit.density.noise_power / 4 else None
+            )
     return None

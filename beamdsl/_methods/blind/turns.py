@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from beamdsl._checks import Complex, Real
-from beamdsl._methods.blind.climb import Fit, climb, fit_at, overlap, settled, unit
+from beamdsl._methods.blind.climb import Fit, climb, fit_at, unit
 from beamdsl._methods.blind.direction import likeness
 from beamdsl._methods.blind.whitening import Whitened
 from beamdsl._statistics import Gate, gate_from, gate_of, likeliest_gate, runs
@@ -95,7 +95,7 @@ def _one_talkers_bursts(white: Whitened, fit: Fit) -> Gate | None:
         return None
     bursts = joined(runs(fit.gate), _BLOCK)
     output = fit.gated()
-    long = [b for b in bursts.tolist() if np.count_nonzero(fit.gate[b[0]:b[1]]) >= _BLOCK]
+    long = [b for b in bursts.tolist() if np.count_nonzero(fit.gate[b[0] : b[1]]) >= _BLOCK]
     if len(long) < 2:
         return None
     heard, energies, counts, residuals = [], [], [], []
@@ -117,11 +117,15 @@ def _one_talkers_bursts(white: Whitened, fit: Fit) -> Gate | None:
         k, rest = pending.pop(), np.flatnonzero(~own)
         change = heard[rest] - heard[k]
         noise = residuals[rest] + residuals[k] + 1e-9 * np.eye(size)
-        apart = np.einsum("ri,ri->r", change.conj(), np.linalg.solve(noise, change[..., None])[..., 0]).real
+        apart = np.einsum(
+            "ri,ri->r", change.conj(), np.linalg.solve(noise, change[..., None])[..., 0]
+        ).real
         powers = energies / counts
         n = counts[rest] + counts[k]
         chance = size / energies[rest] + size / energies[k]
-        apart = (apart - 2 * chance) * np.maximum(powers[rest], powers[k]) * np.maximum(1 - size / n, 0)
+        apart = (
+            (apart - 2 * chance) * np.maximum(powers[rest], powers[k]) * np.maximum(1 - size / n, 0)
+        )
         same = (apart < _PARTED) | (np.abs(at_sensors[rest] @ at_sensors[k].conj()) ** 2 > _DRIFT)
         own[rest[same]] = True
         pending += rest[same].tolist()
@@ -199,7 +203,7 @@ def talkers_in(white: Whitened, fit: Fit, known: list[Fit]) -> list[Fit]:
         for gate in own, ~own if fit.gate is None else fit.gate & ~own:
             pending.append(fit_to_turn(white, fit.output, gate))
     new = [a for a in found if all(likeness(a.gated(), b.gated()) ** 2 < 0.5 for b in known)]
-    return new if len(found) == 1 else [_alone(white, each) for each in new]
+    return new if len(found) == 1 else [climb(white.samples, a.coordinates, a.gate) for a in new]
 
 
 def fit_to_turn(white: Whitened, output: Complex, gate: Gate) -> Fit:
@@ -207,13 +211,14 @@ def fit_to_turn(white: Whitened, output: Complex, gate: Gate) -> Fit:
     return fit_at(white.samples, unit(white.samples @ (output * gate).conj()), gate)
 
 
-def _alone(white: Whitened, turn: Fit) -> Fit:
-    """The talker of a turn, with a gate of its own if a beam can null the other talkers."""
-    assert turn.gate is not None
-    fit = climb(white.samples, turn.coordinates, turn.gate)
-    gate = gate_of(fit.output)
-    if gate is not None and np.count_nonzero(gate & turn.gate) > np.count_nonzero(turn.gate) / 2:
-        free = settled(white, fit.coordinates, gate)
-        if one_talker(white, free) is None and overlap(free.coordinates, fit.coordinates) > 0.9:
-            return free
-    return turn
+def with_own_gate(white: Whitened, fit: Fit) -> Fit:
+    """The fit with the gate that its output shows, unless that would take in another talker."""
+    if fit.gate is None or (gate := gate_of(fit.output)) is None:
+        return fit
+    bursts = runs(gate)
+    is_own = np.logical_or.reduceat(np.append(fit.gate, False), bursts.ravel())[::2]
+    gate = gate_from(bursts[is_own], gate.size)
+    if not is_own.any() or np.array_equal(gate, fit.gate):
+        return fit
+    other = fit_at(white.samples, fit.coordinates, gate)
+    return climb(white.samples, fit.coordinates, gate) if one_talker(white, other) is None else fit
