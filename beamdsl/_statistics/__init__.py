@@ -4,7 +4,7 @@
 """
 
 from beamdsl._statistics.density import Density, Score, density_of, density_table, scored
-from beamdsl._statistics.gates import Gate, Runs, gate_from, packets, runs
+from beamdsl._statistics.gates import Gate, Runs, gate_from, joined, packets, runs
 from beamdsl._statistics.pulses import Clock, carrier_at, clock_of, pulse_errors
 from beamdsl._statistics.segmenter import contrast, gate_for, gate_of, likeliest_gate
 from beamdsl._statistics.significance import FLOOR_NATS, evidence, memory, weights_cost
@@ -25,6 +25,7 @@ __all__ = [
     "gate_for",
     "gate_from",
     "gate_of",
+    "joined",
     "likeliest_gate",
     "memory",
     "packets",

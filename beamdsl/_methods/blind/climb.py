@@ -236,10 +236,12 @@ def gated_climb(white: Complex, coordinates: Complex, gate: Gate | None = None) 
     if gate is None:
         gate = gate_of(coordinates.conj() @ white[: coordinates.size])
     fit = climb(white, coordinates, gate)
-    for _ in range(_MOST_ROUNDS):
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
         if fit.information * (1 - overlap(coordinates, fit.coordinates)) < _MOVED:
             break
         coordinates, gate = fit.coordinates, gate_of(fit.output)
+        if not (rounds_left or gate is None or fit.gate is None) and (gate & fit.gate).any():
+            gate &= fit.gate  # The rounds may swing between letting a leak in and nulling it.
         if gate is fit.gate or np.array_equal(gate, fit.gate):  # type: ignore[arg-type]
             break
         fit = climb(white, coordinates, gate)

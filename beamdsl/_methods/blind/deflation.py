@@ -28,7 +28,7 @@ from beamdsl._methods.blind.starts import (
     real_part_start,
     steady_starts,
 )
-from beamdsl._methods.blind.turns import MOST_TALKERS, fit_to_turn, talkers_in
+from beamdsl._methods.blind.talkers import MOST_TALKERS, fit_to_turn, talkers_in
 from beamdsl._methods.blind.whitening import Whitened, whiten
 from beamdsl._statistics import FLOOR_NATS, Gate, density_of, evidence
 
@@ -106,14 +106,15 @@ def _best_climb(white: Complex, with_steady: bool = True, least: float = -math.i
 
 
 def polished(white: Whitened, coordinates: Complex, gate: Gate | None = None) -> Fit:
+    """The nearest maximum, or a likelier one that the density's own freedom has hidden."""
     fit = settled(white, coordinates, gate)
-    if len(fit.density.rings) > 1:
+    if len(fit.density.rings) > 1:  # Further rings may have absorbed a leak.
         ring = density_of(fit.output, fit.gate, most_rings=1)
         other = climb(white.samples, fit.coordinates, fit.gate, density=ring, rounds=1)
         if other.merit > fit.merit:
             fit = settled(white, other.coordinates, fit.gate)
-    if (other := real_part_start(white.samples, fit)) is not None:
-        return max(fit, settled(white, other), key=_merit)
+    if (start := real_part_start(white.samples, fit)) is not None:
+        return max(fit, settled(white, start), key=_merit)
     return fit
 
 

@@ -106,10 +106,10 @@ def _noise_share(white: Whitened, fit: Fit, scale: float) -> float:
     on = fit.output if fit.gate is None else fit.output[fit.gate]
     density, level = fit.density, scale**2 * np.vdot(on, on).real / on.size
     noise = level * min(density.noise_power, density.off_power or math.inf)
-    return float(min(noise, scale**2 * floor_share(white, fit.coordinates), 1.0))
+    return float(min(noise, scale**2 * _floor_share(white, fit.coordinates), 1.0))
 
 
-def floor_share(white: Whitened, coordinates: Complex) -> float:
+def _floor_share(white: Whitened, coordinates: Complex) -> float:
     """The share of a beam's output that the noise floor gives; infinite if no floor shows."""
     floor = white.powers[white.signals :]
     if floor.size < _FLOOR_DIMENSIONS:

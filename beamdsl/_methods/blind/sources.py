@@ -20,7 +20,7 @@ from beamdsl._methods.blind.sameness import is_same
 from beamdsl._methods.blind.shaped import with_pulses
 from beamdsl._methods.blind.source import CLEAN, Envelope, Source, source_of
 from beamdsl._methods.blind.starts import from_convex_step
-from beamdsl._methods.blind.turns import is_stationary, with_own_gate
+from beamdsl._methods.blind.turns import is_stationary
 from beamdsl._methods.blind.whitening import Whitened, whiten
 from beamdsl._program.program import Answer
 from beamdsl._solvers.choice import Settings
@@ -73,7 +73,7 @@ def _in_order(
     given = _if_sure(white, first, answers, envelope)
     yield from given
     fits, taken = components(white, first, bool(given))
-    fits = [with_pulses(white, with_own_gate(white, fit)) for fit in fits]
+    fits = [with_pulses(white, fit) for fit in fits]
     found = [_with_nulls(white, fit, fits, envelope) for fit in fits]
     yield from sorted(_told_apart(white, found, given), key=_rank)
     for beam in complement(taken, len(white.samples)).T:  # These hear only Gaussian noise.

@@ -11,8 +11,8 @@ from beamdsl._methods.blind import convex
 from beamdsl._methods.blind.climb import Fit, climb, in_paying_dimensions, overlap, settled, unit
 from beamdsl._methods.blind.glitches import on_all_samples, without_glitches
 from beamdsl._methods.blind.source import Envelope, Source, source_of
+from beamdsl._methods.blind.talkers import one_talker
 from beamdsl._methods.blind.taps import density_for_taps, refitted_in_place, stack_of
-from beamdsl._methods.blind.turns import one_talker
 from beamdsl._methods.blind.whitening import Whitened, whiten, whiten_with
 from beamdsl._methods.tracking.lock import Lock
 from beamdsl._program.problem import Problem

@@ -21,8 +21,16 @@ from beamdsl._methods.blind.taps.fitting import (
 )
 from beamdsl._methods.blind.taps.stack import Stack
 from beamdsl._methods.blind.taps.symbols import rebuilt
-from beamdsl._statistics import Density, Gate, density_of, gate_from, gate_of, runs, weights_cost
-from beamdsl._statistics.gates import joined
+from beamdsl._statistics import (
+    Density,
+    Gate,
+    density_of,
+    gate_from,
+    gate_of,
+    joined,
+    runs,
+    weights_cost,
+)
 
 _FIRST_STEPS, _TRIAL_STEPS, _LAST_STEPS = 60, 6, 100  # Of least-squares CMA.
 _MOST_ROUNDS = 3  # Of finding the gate anew, and of moving to another delay.

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from beamdsl._checks import Complex, Real
+from beamdsl._statistics import carrier_at
 
 _CHANCE_NATS = 12  # A periodogram of noise passes log N + this in 1 record of 160,000.
 _FLOOR_BINS = 33  # Enough that a line barely raises the floor around it.
@@ -18,10 +19,6 @@ class Peak(NamedTuple):
     frequency: float  # In cycles a sample.
     total: complex  # The sum of the values, turned back at that frequency.
     is_significant: bool
-
-
-def carrier_at(frequency: float, count: int) -> Complex:
-    return np.exp(2j * np.pi * frequency * np.arange(count))
 
 
 def highest_peak(values: Any, lowest: float = 0, highest: float = 0.5) -> Peak:

@@ -8,8 +8,9 @@ import numpy as np
 from beamdsl._checks import Complex, Real
 from beamdsl._methods.blind.direction import likeness
 from beamdsl._methods.blind.taps.fitting import MOST_ERROR, Fitter, Match, Rebuilt, phases, signs
-from beamdsl._methods.blind.taps.lines import carrier_at, flattened, following_phase, highest_peak
+from beamdsl._methods.blind.taps.lines import flattened, following_phase, highest_peak
 from beamdsl._pulses import root_raised_cosine_at
+from beamdsl._statistics import carrier_at
 
 _LEAST_RIPPLE = 0.005  # Taps smooth a pulse of rolloff 0.5 to a dispersion of 0.01, and no lower.
 _FEWEST_SYMBOLS = 64

@@ -12,8 +12,9 @@ import numpy as np
 
 from beamdsl._checks import Complex
 from beamdsl._methods.blind.taps.fitting import MOST_ERROR, Fitter, Match, Rebuilt, copies, signs
-from beamdsl._methods.blind.taps.lines import carrier_at, following_phase, highest_peak
+from beamdsl._methods.blind.taps.lines import following_phase, highest_peak
 from beamdsl._methods.blind.taps.shaped import as_shaped
+from beamdsl._statistics import carrier_at
 
 # A filtered real signal times a delayed copy of itself holds a spectral line. Its share of the
 # power is a quarter for two equal copies, and less for more of them or with noise.
