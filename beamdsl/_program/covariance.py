@@ -1,5 +1,7 @@
 """The sample covariance R = XXᴴ/N: its square root, its spectrum and its count of signals."""
 
+import functools
+
 import numpy as np
 
 from beamdsl._checks import Complex, Real
@@ -82,9 +84,14 @@ def is_noise_free(powers: Real, samples: Complex) -> bool:
 
 def description_lengths(powers: Real, samples: int) -> Real:
     """MDL's score for 0, 1, … signals, from falling, positive eigenvalues."""
-    sensors = powers.size
-    signals = np.arange(sensors)
-    rest = sensors - signals
+    rest, penalties = _description_costs(powers.size, samples)
     rising = powers[::-1]
-    unevenness = rest * np.log(rising.cumsum()[::-1] / rest) - np.log(rising).cumsum()[::-1]
-    return samples * unevenness + 0.5 * np.log(samples) * signals * (2 * sensors - signals)
+    unevenness = rest * np.log(rising.cumsum() / rest) - np.log(rising).cumsum()
+    return samples * unevenness[::-1] + penalties
+
+
+@functools.lru_cache
+def _description_costs(sensors: int, samples: int) -> tuple[Real, Real]:
+    """The counts 1, 2, … of noise eigenvalues; and the cost of 0, 1, … signals' parameters."""
+    signals = np.arange(float(sensors))
+    return signals + 1, 0.5 * np.log(samples) * signals * (2 * sensors - signals)

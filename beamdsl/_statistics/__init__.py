@@ -5,17 +5,17 @@
 
 from beamdsl._statistics.density import Density, Score, density_of, density_table, scored
 from beamdsl._statistics.gates import Gate, Runs, gate_from, joined, packets, runs
-from beamdsl._statistics.pulses import Clock, carrier_at, clock_of, pulse_errors
+from beamdsl._statistics.pulses import Stretch, carrier_at, clock_of, scored_as_pulses, stretch_of
 from beamdsl._statistics.segmenter import contrast, gate_for, gate_of, likeliest_gate
 from beamdsl._statistics.significance import FLOOR_NATS, evidence, memory, weights_cost
 
 __all__ = [
     "FLOOR_NATS",
-    "Clock",
     "Density",
     "Gate",
     "Runs",
     "Score",
+    "Stretch",
     "carrier_at",
     "clock_of",
     "contrast",
@@ -29,8 +29,9 @@ __all__ = [
     "likeliest_gate",
     "memory",
     "packets",
-    "pulse_errors",
     "runs",
     "scored",
+    "scored_as_pulses",
+    "stretch_of",
     "weights_cost",
 ]

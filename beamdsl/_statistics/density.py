@@ -22,6 +22,7 @@ LONGEST_MEMORY = 128  # Samples. Noise that is slower than this passes for a car
 _FIRST_STEPS, _LATER_STEPS = 8, 3  # Of EM: from evenly spaced rings, and from an earlier fit.
 _LEAST_POWER = 1e-12  # Samples without noise must have a finite likelihood too.
 _ORDERS = (2, 4)  # The symmetries of BPSK and carriers, and of QPSK and QAM.
+_CLEAR_LINE = 0.5  # −6 dB, against a perfect line. The concentration's formula needs as much.
 _LINE_PARAMETERS = 3  # Its rate, phase and concentration.
 
 
@@ -49,7 +50,7 @@ class Density(NamedTuple):
     @property
     def noise_power(self) -> float:
         """The rings' pooled variance."""
-        return float(self.rings[:, 0] @ self.rings[:, 2])
+        return float(self.rings[:, 0].dot(self.rings[:, 2]))
 
 
 class Score(NamedTuple):
@@ -135,11 +136,11 @@ def _completed(
 def _strongest_line(gated: Complex, on_count: int) -> Line | None:
     """The likeliest line in the powers of the phase, if it pays for the search over its rate."""
     compiled, size = loops(), 4 << int(math.log2(gated.size))
-    spectra = np.abs(np.fft.fft(compiled.phase_powers(gated, size)))
+    spectra = compiled.phase_powers(gated, size)
+    peaks = compiled.peaks(np.fft.fft(spectra, out=spectra)).tolist()
     best = None
-    for order, spectrum in zip(_ORDERS, spectra, strict=True):
-        peak = int(spectrum.argmax())
-        if spectrum[peak] > 0.5:  # The concentration's formula needs a clear line.
+    for order, (peak, height) in zip(_ORDERS, peaks, strict=True):
+        if height > _CLEAR_LINE:
             unused = np.zeros(gated.size, complex)
             rate = compiled.phase_term(gated, order, 2 * math.pi * peak / size, unused)[1]
             gain, rate = compiled.phase_term(gated, order, rate, unused)

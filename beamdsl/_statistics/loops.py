@@ -189,6 +189,18 @@ def phase_powers(output: Complex, size: int) -> Complex:
 
 
 @kernel
+def peaks(spectra: Complex) -> Real:
+    """For each row, the place and the size of its largest value."""
+    found = np.zeros((len(spectra), 2))
+    for row in range(len(spectra)):
+        for place in range(spectra.shape[1]):
+            power = spectra[row, place].real ** 2 + spectra[row, place].imag ** 2
+            if power > found[row, 1] ** 2:
+                found[row, 0], found[row, 1] = place, math.sqrt(power)
+    return found
+
+
+@kernel
 def phase_term(output: Complex, order: int, rate: float, scores: Complex) -> tuple[float, float]:
     """A von Mises law for order·arg y − rate·n, whose concentration is proportional to |y|².
 

@@ -36,16 +36,21 @@ def matched(samples: Complex, instants: Real, reach: float, pulse: Real) -> Comp
 
 @kernel
 def sent(symbols: Complex, instants: Real, reach: float, pulses: Real, count: int) -> Complex:
-    """A column for each column of `pulses`: the waveform that the symbols make with it."""
-    waves = np.zeros((count, pulses.shape[1]), np.complex128)
+    """For each of the four columns of `pulses`, the waveform that the symbols make with it."""
+    real, imag = np.zeros((count, 4)), np.zeros((count, 4))
     pitch = (len(pulses) - 1 - 1e-6) / (2 * reach)
     for m in range(instants.size):
         start, stop = _span(instants[m], reach, count)
-        real, imag = symbols[m].real, symbols[m].imag
-        for n in range(start, stop):
-            place = (n - instants[m] + reach) * pitch
-            i = int(place)
-            for k in range(pulses.shape[1]):
-                value = pulses[i, k] + (place - i) * (pulses[i + 1, k] - pulses[i, k])
-                waves[n, k] += complex(value * real, value * imag)
+        symbol, offset = symbols[m], reach - instants[m]
+        for n in range(np.uint64(start), np.uint64(max(stop, start))):
+            place = (n + offset) * pitch
+            i = np.uint64(place)
+            for k in range(4):
+                value = pulses[i, k] + (place - i) * (pulses[i + np.uint64(1), k] - pulses[i, k])
+                real[n, k] += value * symbol.real
+                imag[n, k] += value * symbol.imag
+    waves = np.empty((4, count), np.complex128)
+    for k in range(4):
+        for n in range(count):
+            waves[k, n] = complex(real[n, k], imag[n, k])
     return waves

@@ -13,7 +13,7 @@ import numpy as np
 
 from beamdsl._checks import Complex, Real
 from beamdsl._pulses import root_raised_cosine_at
-from beamdsl._statistics.density import density_of, scored
+from beamdsl._statistics.density import Score, density_of, scored
 
 REACH = 8  # Symbols each way. Beyond it lies under 1e-4 of a usual pulse's energy.
 _EDGE = 3  # Symbols at each end, whose matched filter misses more than −30 dB of their pulse.
@@ -48,7 +48,20 @@ class Clock(NamedTuple):
     def waves(self, symbols: Complex, instants: Real, count: int) -> Complex:
         """Rows with the symbols' waveform, and its derivatives as `_pulses` lists them."""
         pulses = _pulses(round(self.rolloff, 2))
-        return _loops().sent(symbols, instants, REACH * self.period, pulses, count).T
+        return _loops().sent(symbols, instants, REACH * self.period, pulses, count)
+
+
+class Stretch(NamedTuple):
+    """A `part` of an output, whose pulses keep to one clock."""
+
+    part: slice
+    clock: Clock
+    inner: slice  # Of the part, away from its ends.
+    errors: Complex  # An estimate of the noise and the leaks there.
+
+    @property
+    def precision(self) -> float:
+        return self.errors.size / (np.vdot(self.errors, self.errors).real + 1e-300)
 
 
 @functools.cache
@@ -104,12 +117,13 @@ def clock_of(output: Complex) -> Clock | None:
     return min(map(clock_at, rivals), key=dispersion, default=None)
 
 
-def pulse_errors(output: Complex, clock: Clock) -> tuple[slice, Complex, Clock]:
-    """The samples away from the ends; an estimate of their noise and leaks; and a better clock.
+def stretch_of(whole_output: Complex, part: slice, clock: Clock) -> Stretch:
+    """What the symbols leave of a `part` of the output, and a better clock.
 
     A symbol's score, over its information, is an unbiased estimate of its error. The clock takes
     one step of Gauss and Newton's method.
     """
+    output = whole_output[part]
     count, period = output.size, clock.period
     carrier, instants = carrier_at(clock.carrier, count), clock.instants(count)
     centred = output * carrier.conj()
@@ -133,4 +147,16 @@ def pulse_errors(output: Complex, clock: Clock) -> tuple[slice, Complex, Clock]:
         clock.carrier + turn / period,
         float(np.clip(round(clock.rolloff, 2) + widening, *_ROLLOFFS)),
     )
-    return inner, errors * carrier[inner], better
+    return Stretch(part, better, inner, errors * carrier[inner])
+
+
+def scored_as_pulses(score: Score, stretches: list[Stretch]) -> Score:
+    """The rings' scores, with those of Gaussian errors in their place within the `stretches`."""
+    scores = score.scores.copy()
+    precisions = np.full(scores.size, 1 / score.density.noise_power)
+    if score.precisions is not None:
+        precisions[:] = score.precisions
+    for each in stretches:
+        scores[each.part][each.inner] = each.errors * each.precision
+        precisions[each.part][each.inner] = each.precision
+    return Score(score.density, scores, precisions)

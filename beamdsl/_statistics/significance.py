@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from beamdsl._checks import Complex
+from beamdsl._checks import Complex, Real
 from beamdsl._statistics.density import LONGEST_MEMORY, Density, density_of, loops
 from beamdsl._statistics.gates import Gate, edge_count
 
@@ -57,19 +57,23 @@ def evidence(
 
 def burstiness(output: Complex) -> float:
     """How much likelier the output is as a mixture of zero-mean Gaussians than as one, in nats."""
-    bins = loops().histogram(output)[1]
-    kurtosis = float(bins[:, 0] @ bins[:, 1] ** 4) / output.size
+    return _burstiness(loops().histogram(output)[1], output.size)[0]
+
+
+def _burstiness(bins: Real, count: int) -> tuple[float, float]:
+    """From a histogram of the envelope; and its kurtosis."""
+    kurtosis = float(bins[:, 0].dot(np.square(np.square(bins[:, 1])))) / count
     if kurtosis < _STEADIER_THAN_NOISE:
-        return 0.0
+        return 0.0, kurtosis
     gaussians = np.array([[0.3, 0, 0.02], [0.4, 0, 1], [0.3, 0, kurtosis]])
-    return max(loops().fit_rings(bins, gaussians, _NULL_STEPS, 0.01)[0] + output.size, 0.0)
+    return max(loops().fit_rings(bins, gaussians, _NULL_STEPS, 0.01)[0] + count, 0.0), kurtosis
 
 
 def _against_noise(output: Complex, weights: float, density: Density) -> float:
     compiled = loops()
     bins = compiled.histogram(output)[1]
-    kurtosis = float(bins[:, 0] @ bins[:, 1] ** 4) / output.size
-    null = burstiness(output) - output.size
+    in_bursts, kurtosis = _burstiness(bins, output.size)
+    null = in_bursts - output.size
     rings = compiled.fit_rings(bins, density.rings, 0, 0.0)[0]
     loud = output.size / max(kurtosis / 2, 1)  # The samples that hold the output's power.
     of_envelope, of_phase = compiled.correlation_times(output, LONGEST_MEMORY)

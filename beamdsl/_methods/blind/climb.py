@@ -5,22 +5,26 @@ Gaussian, the log-likelihood of w is Σ log p(yₙ) and a constant. Its gradient
 the score ψ = −∂log p/∂y*. With one ring and no phase term, this is least-squares CMA.
 """
 
+import functools
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from beamdsl._checks import Complex
+from beamdsl._checks import Complex, Real
 from beamdsl._methods.blind.whitening import Whitened
+from beamdsl._runtime.lapack import squared_length
 from beamdsl._statistics import (
-    Clock,
     Density,
     Gate,
     Score,
+    Stretch,
     density_of,
     gate_of,
-    pulse_errors,
     scored,
+    scored_as_pulses,
+    stretch_of,
     weights_cost,
 )
 
@@ -30,13 +34,6 @@ _MOVED = 10.0  # Nats. After a smaller gain, the same density would be chosen ag
 _SAME_EDGES = 0.99  # Outputs that share this much power need no new gate.
 _ONLY_NOISE = 6.0  # The mean power over the median. Noise has 1.4, and a brief signal far more.
 _SAMPLES_A_WEIGHT = 4  # With fewer, the dimensions that look like noise are not tried.
-
-
-class Stretch(NamedTuple):
-    """Samples whose shaped pulses keep to one clock."""
-
-    part: slice
-    clock: Clock
 
 
 class Fit(NamedTuple):
@@ -64,11 +61,13 @@ class Fit(NamedTuple):
 
 
 def unit(vector: Complex) -> Complex:
-    return vector * (1 / math.sqrt(np.vdot(vector, vector).real + 1e-300))
+    return vector * (1 / math.sqrt(squared_length(vector) + 1e-300))
 
 
 def resized(coordinates: Complex, size: int) -> Complex:
     """Cut short, or filled up with zeros."""
+    if coordinates.size == size:
+        return coordinates
     result = np.zeros(size, complex)
     result[: coordinates.size] = coordinates[:size]
     return result
@@ -76,7 +75,7 @@ def resized(coordinates: Complex, size: int) -> Complex:
 
 def overlap(first: Complex, second: Complex) -> float:
     """The power that two beams' outputs share, from their unit coordinates."""
-    return float(abs(np.vdot(first[: second.size], second[: first.size])) ** 2)
+    return abs(complex(np.vdot(first[: second.size], second[: first.size]))) ** 2
 
 
 def fit_at(
@@ -84,53 +83,52 @@ def fit_at(
     coordinates: Complex,
     gate: Gate | None,
     density: Density | None = None,
-    stretches: tuple[Stretch, ...] = (),
+    stretches: Sequence[Stretch] = (),
 ) -> Fit:
-    """The beam as it is, with its density chosen afresh, or refitted from an earlier one."""
-    output = coordinates.conj() @ white[: coordinates.size]
+    """The beam as it is, with its density chosen afresh, or refitted from an earlier one.
+
+    The clocks of any earlier `stretches` are refitted too.
+    """
+    output = coordinates.conj().dot(white[: coordinates.size])
     score = scored(output, gate, density or density_of(output, gate))
-    if stretches:
-        score, stretches = _scored_as_pulses(output, score, stretches)
+    refitted = [stretch_of(output, each.part, each.clock) for each in stretches]
+    return fit_with(coordinates, output, gate, score, refitted)
+
+
+def fit_with(
+    coordinates: Complex, output: Complex, gate: Gate | None, score: Score, pulses: list[Stretch]
+) -> Fit:
+    """In the stretches of `pulses`, their scores take the place of the rings'."""
+    if pulses:
+        score = scored_as_pulses(score, pulses)
     # The part of the score that is proportional to the output only changes the weights' length.
-    along = abs(np.vdot(output, score.scores)) ** 2 / np.vdot(output, output).real
-    information = max(np.vdot(score.scores, score.scores).real - along, 1e-9)
-    return Fit(coordinates, output, gate, score, information, stretches)
-
-
-def _scored_as_pulses(
-    output: Complex, score: Score, stretches: tuple[Stretch, ...]
-) -> tuple[Score, tuple[Stretch, ...]]:
-    density, scores, precisions = score
-    precisions = np.full(output.size, 1 / density.noise_power) if precisions is None else precisions
-    refitted = []
-    for part, clock in stretches:
-        inner, errors, better = pulse_errors(output[part], clock)
-        precision = errors.size / (np.vdot(errors, errors).real + 1e-300)
-        scores[part][inner], precisions[part][inner] = errors * precision, precision
-        refitted.append(Stretch(part, better))
-    return Score(density, scores, precisions), tuple(refitted)
+    along = abs(complex(np.vdot(output, score.scores))) ** 2 / squared_length(output)
+    information = max(squared_length(score.scores) - along, 1e-9)
+    return Fit(coordinates, output, gate, score, information, tuple(pulses))
 
 
 def _scoring_step(white: Complex, fit: Fit) -> Complex:
     """The change in the weights, in all of `white`'s dimensions, that Fisher scoring asks for."""
     weights, (_, scores, precisions) = resized(fit.coordinates, len(white)), fit.score
-    gradient = white @ scores.conj()
+    gradient = white.dot(scores.conj())
     gradient -= weights * np.vdot(weights, gradient)
     if precisions is None:
         return gradient * (-1 / fit.information)
     # An interferer that is on only while the source is off is far better measured than one that
     # is on with it. One step length for both would stall.
     curvature = (white * (precisions / precisions.sum())) @ white.conj().T
-    across = np.eye(len(white)) - np.outer(weights, weights.conj())
-    curvature = across @ curvature @ across + np.outer(weights, weights.conj())
-    return np.linalg.solve(curvature + 1e-12 * across, gradient) * (-1 / fit.information)
+    along = np.outer(weights, weights.conj())
+    across = np.eye(len(white)) - along
+    curvature = across @ curvature @ across + along
+    step: Any = np.linalg.solve(curvature + 1e-12 * across, gradient)
+    return step * (-1 / fit.information)
 
 
 def _ascended(white: Complex, fit: Fit, steps: int) -> Fit:
     """Scoring steps under one form of density. A step that loses is halved."""
     step = _scoring_step(white, fit)
     for _ in range(steps):
-        if fit.information * np.vdot(step, step).real < _SETTLED:
+        if fit.information * squared_length(step) < _SETTLED:
             break
         trial = fit_at(white, unit(fit.coordinates + step), fit.gate, fit.density)
         if trial.density.likelihood > fit.density.likelihood:
@@ -148,7 +146,7 @@ def _climbed(
     steps: int = _MOST_STEPS,
     rounds: int = _MOST_ROUNDS,
 ) -> Fit:
-    start = fit_at(white, unit(coordinates), gate, density)
+    start = fit_at(white, coordinates, gate, density)
     fit = _ascended(white, start, steps)
     for _ in range(rounds - 1):
         if fit.merit < start.merit + _MOVED:
@@ -217,12 +215,12 @@ def climb(
         on = space.conj().T @ white[:, gate]
         root = np.linalg.cholesky(on @ on.conj().T / on.shape[1] + 1e-12 * np.eye(len(on)))
         whitener = np.asarray(np.linalg.inv(root), complex)
-        inner = _climbed(whitener @ on, root[0].conj(), None, None, steps, rounds)
+        inner = _climbed(whitener @ on, unit(root[0].conj()), None, None, steps, rounds)
         beam = unit(whitener.conj().T @ inner.coordinates)
         coordinates, companions = space @ beam, space @ across(beam)
 
         space = np.column_stack([coordinates, others])
-        start = space.conj().T @ coordinates
+        start = unit(space.conj().T @ coordinates)
         fit = _climbed(space.conj().T @ white, start, gate, None, steps, rounds)
         coordinates, others = space @ fit.coordinates, space @ across(fit.coordinates)
         if fit.information * (1 - overlap(start, fit.coordinates)) < _MOVED:
@@ -234,7 +232,7 @@ def gated_climb(white: Complex, coordinates: Complex, gate: Gate | None = None) 
     """The weights and the gate, fitted in turn. Without a first `gate`, the output gives one."""
     coordinates = unit(coordinates)
     if gate is None:
-        gate = gate_of(coordinates.conj() @ white[: coordinates.size])
+        gate = gate_of(coordinates.conj().dot(white[: coordinates.size]))
     fit = climb(white, coordinates, gate)
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         if fit.information * (1 - overlap(coordinates, fit.coordinates)) < _MOVED:
@@ -258,8 +256,13 @@ def paying_step(white: Whitened, fit: Fit) -> Complex:
         size = fit.coordinates.size
     wide = resized(fit.coordinates, size) + _scoring_step(white.samples[:size], fit)
     gains = fit.information * np.abs(wide[white.signals - 1 :]) ** 2
-    costs = [weights_cost(each, count) for each in range(white.signals, size + 1)]
+    costs = _costs(size, count)[white.signals - 1 :]
     return wide[: white.signals + int((gains.cumsum() - costs).argmax())]
+
+
+@functools.lru_cache
+def _costs(size: int, count: int) -> Real:
+    return np.array([weights_cost(weights, count) for weights in range(1, size + 1)])
 
 
 def in_paying_dimensions(white: Whitened, fit: Fit) -> Fit:
@@ -268,13 +271,12 @@ def in_paying_dimensions(white: Whitened, fit: Fit) -> Fit:
     if white.signals == size or count < _SAMPLES_A_WEIGHT * size:
         return fit
     wide = paying_step(white, fit)
-    best = wide.size
-    if best == fit.coordinates.size:
+    if wide.size == fit.coordinates.size:
         return fit
     other = climb(white.samples, wide, fit.gate, density=fit.density)
     if other.merit < fit.merit:
         return fit
-    return in_paying_dimensions(white, other) if best > fit.coordinates.size else other
+    return in_paying_dimensions(white, other) if wide.size > fit.coordinates.size else other
 
 
 def settled(white: Whitened, coordinates: Complex, gate: Gate | None = None) -> Fit:

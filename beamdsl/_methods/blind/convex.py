@@ -5,6 +5,7 @@ constraints, and the `Solution` that reports them.
 """
 
 import contextlib
+import functools
 import math
 from typing import Any
 
@@ -76,14 +77,17 @@ def lowered_in_place(
     return lowered(model, x.astype(complex, copy=False), array)
 
 
+@functools.lru_cache
+def _misfit_parts(count: int) -> Any:
+    return ((SUM / count, Square(Form(count, -ONE, None, ((ONE, Power(Outputs(count))),)))),)
+
+
 def _misfit_relaxation(on: Complex, off: Complex, basis: Complex | None = None) -> Relaxation:
     """The modulus misfit of the samples `on`, plus the power of the columns `off`.
 
     Its shape is known, so this is what `relaxation_of` would give, without the cost of asking.
     """
-    count, layout = on.shape[1], Layout(len(on))
-    errors = Form(count, -ONE, None, ((ONE, Power(Outputs(count))),))
-    parts: Any = ((SUM / count, Square(errors)),)
+    layout, parts = Layout(len(on)), _misfit_parts(on.shape[1])
     if off.size:
         parts += ((SUM, Power(layout.rows(off.conj().T)[:, None])),)
     problem = Problem(on, layout, Form(1, parts=parts), cost_is_convex=False, basis=basis)

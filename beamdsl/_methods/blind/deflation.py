@@ -109,7 +109,7 @@ def polished(white: Whitened, coordinates: Complex, gate: Gate | None = None) ->
     """The nearest maximum, or a likelier one that the density's own freedom has hidden."""
     fit = settled(white, coordinates, gate)
     if len(fit.density.rings) > 1:  # Further rings may have absorbed a leak.
-        ring = density_of(fit.output, fit.gate, most_rings=1)
+        ring = density_of(fit.output, fit.gate, most_rings=1, phase=False)
         other = climb(white.samples, fit.coordinates, fit.gate, density=ring, rounds=1)
         if other.merit > fit.merit:
             fit = settled(white, other.coordinates, fit.gate)

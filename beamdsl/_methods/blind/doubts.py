@@ -21,6 +21,7 @@ from beamdsl._methods.blind.taps import advice, strongest_paths
 from beamdsl._program.covariance import count_signals, spectrum
 from beamdsl._program.problem import Problem
 from beamdsl._program.program import squared_norms
+from beamdsl._runtime.lapack import squared_length
 from beamdsl._samples import sample_matrix
 from beamdsl._statistics import memory
 
@@ -112,14 +113,20 @@ def with_causes(
 def _is_heard_by_all(samples: Complex, source: Source) -> bool:
     """Whether every channel is plainly coherent with the source, and so with the other channels."""
     output, line = source.output, source.density.line
-    # A channel with I and Q swapped hears the real part of a signal, and one off tune its beats.
-    if source.gate is not None or (line is not None and line.order == 2):
+    # With I and Q swapped, all channels hear a signal's real part; and off tune, its beats.
+    if source.gate is not None:
         return False
-    shared = np.abs(samples @ output.conj()) ** 2 / np.vdot(output, output).real
+    if line and line.order == 2 and (source.dispersion > CLEAN or _is_real(output)):
+        return False
+    shared = np.abs(samples.dot(output.conj())) ** 2 / squared_length(output)
     coherences = (shared / (squared_norms(samples.T) + 1e-300)).tolist()
     if max(coherences) * output.size < _TELLING:  # The samples are too few to show a mismatch.
         return source.dispersion < CLEAN
     return min(coherences) > max(max(coherences) / 8, _COHERENT / output.size)
+
+
+def _is_real(output: Complex) -> bool:
+    return 2 * abs(output.dot(output)) > squared_length(output)
 
 
 def no_source(best: Source) -> BeamWarning:

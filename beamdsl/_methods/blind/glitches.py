@@ -96,9 +96,8 @@ def _lattice(row: Complex) -> tuple[float, int]:
 
 def dithered(samples: Complex) -> Complex:
     """A coarse converter's lattice would look like rings, so its cells are filled with noise."""
-    if len(set(samples[0, : 2 * _MOST_LEVELS].real.tolist())) > min(
-        _MOST_LEVELS, samples.shape[1] // 4
-    ):
+    most = min(_MOST_LEVELS, samples.shape[1] // 4)
+    if len(set(samples[0, : most + 8].real.tolist())) > most:
         return samples  # A quick way to the usual answer.
     steps, most_levels = [], 0
     for row in samples:

@@ -39,7 +39,7 @@ def selected(program: Problem, array: SensorArray | None, outputs: Iterator[Sour
         if program.taps:  # What it asks of the tap that it asks most of.
             target = max(target.reshape(-1, program.taps).T, key=np.linalg.norm)
         return _nearest(program, None, target, first, later)
-    if excess(program, first.weights) == 1:
+    if not program.is_bounded() or excess(program, first.weights) == 1:
         return first
     return min([first, *later], key=lambda source: excess(program, source.weights))
 

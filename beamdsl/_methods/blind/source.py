@@ -10,6 +10,7 @@ from beamdsl._methods.blind.climb import Fit
 from beamdsl._methods.blind.whitening import Whitened
 from beamdsl._model.beam import dispersion_of
 from beamdsl._program.program import Answer
+from beamdsl._runtime.lapack import squared_length
 from beamdsl._statistics import Density, Gate, Runs, evidence, packets, runs
 
 Envelope = Literal["constant", "any"]
@@ -60,7 +61,7 @@ def source_of(white: Whitened, fit: Fit, envelope: Envelope = "constant") -> Sou
     if level := _pause_level(fit.output if gate is None else fit.output[gate], fit.density):
         gate = (np.abs(fit.output) > level) & (True if gate is None else gate)
     on = fit.output if gate is None else fit.output[gate]
-    scale = 1 / math.sqrt(np.vdot(on, on).real / on.size + 1e-300)
+    scale = 1 / math.sqrt(squared_length(on) / on.size + 1e-300)
     on, output = on * scale, fit.output * scale
     noise = _noise_share(white, fit, scale)
     dispersion = dispersion_of(on)
@@ -68,7 +69,7 @@ def source_of(white: Whitened, fit: Fit, envelope: Envelope = "constant") -> Sou
         envelope == "any" or dispersion < CLEAN or _is_constant(on, noise, fit, gate)
     )
     return Source(
-        weights=white.basis[:, :size] @ fit.coordinates * scale,
+        weights=white.basis[:, :size].dot(fit.coordinates * scale),
         output=output,
         gate=gate,
         active=np.array([[0, count]]) if gate is None else packets(runs(gate), output, level > 0),
@@ -104,18 +105,18 @@ def _noise_share(white: Whitened, fit: Fit, scale: float) -> float:
     talkers, and the weakest eigenvalues are a noise floor only if there are several of them.
     """
     on = fit.output if fit.gate is None else fit.output[fit.gate]
-    density, level = fit.density, scale**2 * np.vdot(on, on).real / on.size
+    density, level = fit.density, scale**2 * squared_length(on) / on.size
     noise = level * min(density.noise_power, density.off_power or math.inf)
     return float(min(noise, scale**2 * _floor_share(white, fit.coordinates), 1.0))
 
 
 def _floor_share(white: Whitened, coordinates: Complex) -> float:
     """The share of a beam's output that the noise floor gives; infinite if no floor shows."""
-    floor = white.powers[white.signals :]
-    if floor.size < _FLOOR_DIMENSIONS:
+    floor = white.powers[white.signals :].tolist()
+    if len(floor) < _FLOOR_DIMENSIONS:
         return math.inf
     gain = np.vdot(coordinates, coordinates / white.powers[: coordinates.size])
-    return float(gain.real * floor.sum() / floor.size)
+    return float(gain.real) * sum(floor) / len(floor)
 
 
 def _kurtosis(powers: Real, gate: Gate | None) -> float:

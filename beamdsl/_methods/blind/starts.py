@@ -9,9 +9,9 @@ from beamdsl._checks import Complex
 from beamdsl._methods.blind.climb import Fit, overlap, unit
 from beamdsl._methods.blind.convex import relaxed
 from beamdsl._methods.blind.source import CLEAN
-from beamdsl._runtime.lapack import lapack
+from beamdsl._runtime.lapack import lapack, squared_length
 from beamdsl._solvers.choice import ROUGH
-from beamdsl._statistics import FLOOR_NATS, carrier_at, contrast, density_of, weights_cost
+from beamdsl._statistics import FLOOR_NATS, contrast, density_of, weights_cost
 
 _MOST_SAMPLES = 2048  # A start needs no more.
 _MOST_EIGENVECTORS = 4
@@ -20,6 +20,7 @@ _SHIFT = 0.45  # Just inside the half at which `least_squares_cma` stops being s
 _MOST_STEPS = 60  # Of least-squares CMA. A clean source needs a dozen.
 _ROUGH, _FINE = 1e-3, 1e-8  # Steps in unit weights.
 _SHORT = 16  # Samples for each dimension. With more, W itself leads to the source.
+_HIDDEN = 0.25  # Of the noise. A smaller leak costs under 1 dB.
 _SPREAD_STARTS = 12
 _BLOCKS = 16  # The record is cut into so many, and the briefest burst has so many samples.
 # Starts whose outputs share this much power have the same merit; and lead to the same maximum.
@@ -48,8 +49,8 @@ def _leading(matrix: Complex, count: int) -> Complex:
 
 
 def _eigenvectors(factor: Complex) -> Complex:
-    powers, vectors, _ = lapack().zheev(factor @ factor.conj().T)
-    count = min(_MOST_EIGENVECTORS, int(np.count_nonzero(powers >= _WEAKEST * powers[-1])))
+    powers, vectors, _ = lapack().zheev(factor.dot(factor.conj().T))
+    count = min(_MOST_EIGENVECTORS, sum(each >= _WEAKEST * powers[-1] for each in powers.tolist()))
     return vectors.T[: -count - 1 : -1]
 
 
@@ -131,16 +132,15 @@ def real_part_start(white: Complex, fit: Fit) -> Complex | None:
     white, output = white[: fit.coordinates.size], fit.gated()
     # The real part is the sum of the output and its mirror image. A line of the fourth power leaves
     # the sign of every other sample open.
-    image = output * carrier_at(-line.rate / (np.pi * line.order), output.size)
-    even, odd = white[:, ::2] @ image[::2], white[:, 1::2] @ image[1::2]
-    for sign in (1, -1)[: line.order // 2]:
-        mirror = even + sign * odd
+    image = output * np.exp(-2j * line.rate / line.order * np.arange(output.size))
+    for _ in range(line.order // 2):
+        mirror = white.dot(image)
         # No beam gives the image of true QPSK.
-        if np.vdot(mirror, mirror).real > output.size * np.vdot(output, output).real / 2:
+        if squared_length(mirror) > output.size * squared_length(output) / 2:
             squares = image * output
             axis = squares.sum() if line.order == 2 else np.sqrt(-(squares @ squares))
             start = unit(fit.coordinates + axis.conjugate() / abs(axis) * unit(mirror))
-            return (
-                start if 1 - overlap(start, fit.coordinates) > fit.density.noise_power / 4 else None
-            )
+            is_new = 1 - overlap(start, fit.coordinates) > _HIDDEN * fit.density.noise_power
+            return start if is_new else None
+        image[1::2] *= -1
     return None

@@ -28,7 +28,7 @@ class _Burst(NamedTuple):
     signature: Complex
     residual: Complex  # The covariance of what the signature leaves.
     energy: np.ndarray  # Of the output.
-    count: np.ndarray
+    length: np.ndarray
 
 
 def talkers_in(white: Whitened, fit: Fit, known: list[Fit]) -> list[Fit]:
@@ -102,8 +102,8 @@ def _are_same(white: Whitened, one: _Burst, others: _Burst) -> Gate:
     noise = others.residual + one.residual + 1e-9 * np.eye(size)
     apart = (change.conj() * np.linalg.solve(noise, change[..., None])[..., 0]).real.sum(axis=1)
     apart -= _CHANCE * size * (1 / others.energy + 1 / one.energy)
-    apart *= np.maximum(others.energy / others.count, one.energy / one.count)
-    apart *= np.maximum(1 - size / (others.count + one.count), 0)  # The bias of a sample inverse.
+    apart *= np.maximum(others.energy / others.length, one.energy / one.length)
+    apart *= np.maximum(1 - size / (others.length + one.length), 0)  # The bias of a sample inverse.
     first, *at_sensors = np.vstack([one.signature, others.signature]) @ white.inverse.conj()
     return (apart < _PARTED) | [likeness(first, each) ** 2 > ONE_SIGNATURE for each in at_sensors]
 

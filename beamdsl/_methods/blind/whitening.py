@@ -84,4 +84,4 @@ def whiten_with(
     if rank > 1:  # With under three samples for each dimension, any data has a constant modulus.
         lengths = description_lengths(powers, max(count, len(samples)))
         signals = max(1, int(lengths[: count // 3 + 1].argmin()))
-    return Whitened(basis.conj().T @ samples, basis, inverse, powers, signals, levels)
+    return Whitened(basis.conj().T.dot(samples), basis, inverse, powers, signals, levels)

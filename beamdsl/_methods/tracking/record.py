@@ -34,12 +34,11 @@ def _block_edges(samples: int, block: int) -> list[int]:
     return [*range(0, count * block, block), samples]
 
 
-def _warn_of_faults(x: Any, tracker: RecordTracker) -> None:
+def _faults(x: Any, tracker: RecordTracker) -> list[str]:
     is_found = tracker.block_counts[0] > 0
     has_taps = is_found and tracker._follower.taps > 1  # They mend channels a little out of step.
-    for text in mismatch_warnings(sample_matrix(x), is_doubtful=not is_found, x=x):
-        if not (has_taps and text.startswith("Out of step")):
-            warn(text)
+    texts = mismatch_warnings(sample_matrix(x), is_doubtful=not is_found, x=x)
+    return [text for text in texts if not (has_taps and text.startswith("Out of step"))]
 
 
 def track(
@@ -127,8 +126,9 @@ def track(
                 if step.status != "held":
                     ratio = eigenvalue_ratio(result.start.factor)
                     facts[:, index] = result.objective, result.gap, result.dispersion, ratio
-    _warn_of_faults(x[:, :_CHECKED], tracker)
-    tracker.report()
+    for text in (faults := _faults(x[:, :_CHECKED], tracker)):
+        warn(text)
+    tracker.report(has_faults=bool(faults))
     shape = weights[max(weights)].shape
     stacked = np.zeros((len(statuses), *shape), complex)
     for index, each in weights.items():

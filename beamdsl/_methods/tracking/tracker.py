@@ -302,14 +302,17 @@ class RecordTracker(Tracker):
         blocks = self._statuses.total()
         return blocks - sum(self._statuses[status] for status in _AWAY), blocks
 
-    def report(self) -> None:
-        """Refuse if no block gave weights, and warn of blocks that gave none to rely on."""
+    def report(self, *, has_faults: bool = False) -> None:
+        """Refuse if no block gave weights, and warn of blocks that gave none to rely on.
+
+        If a receiver `has_faults`, one talker's signature changes, and may pass for several.
+        """
         if self._follower.result is None:
             raise self._follower.refusal or InputError(
                 "The samples are all zeros, so there is no signal to follow."
             )
         found, blocks = self.block_counts
-        if self._others.are_several:
+        if self._others.are_several and not has_faults:
             warn(
                 f"At least {SEVERAL} other talkers take turns with the source. Tracking keeps to "
                 "the first that it finds, and is passing the others over. To recover them all, use "
