@@ -9,6 +9,7 @@ Stored sweeps hold these digests, so the digest of a given value can never chang
 
 import bisect
 import contextlib
+import copy
 import dataclasses
 import dis
 import enum
@@ -42,6 +43,7 @@ _LATER_FIELDS = {
     "beamdsl.Scene": ("presumed",),
     "beamdsl.Source": ("signature", "spread"),
 }
+_LATER_DEFAULTS = ("azimuth",)  # These fields of those classes had no default then.
 _LIBRARY_FOLDERS = tuple(
     os.path.join(os.path.realpath(folder), "")
     for folder in (
@@ -174,6 +176,43 @@ def _imported_user_module(name: str, package: str | None) -> ModuleType | None:
     return None
 
 
+def _later_fields(cls: type) -> dict[str, type]:
+    """The fields that a class has inherited since release 0.1.0, and the base that has each."""
+    return {
+        name: base for base in cls.__mro__ for name in _LATER_FIELDS.get(_library_name(base), ())
+    }
+
+
+def _is_generated(cls: type, name: str) -> bool:
+    """Whether `dataclass` wrote this method, from the list of all the class's fields."""
+    method = vars(cls)[name]
+    if not (name.startswith("__") and isinstance(method, FunctionType)):
+        return False
+    return inspect.unwrap(method).__code__.co_qualname.startswith("__create_fn__")
+
+
+def _without_later_fields(cls: Any) -> type | None:
+    """If a user's dataclass has inherited later fields, one with the methods that it had before."""
+    if "__dataclass_params__" not in vars(cls):
+        return None
+    later = _later_fields(cls).keys() - inspect.get_annotations(cls).keys()
+    if not later:
+        return None
+    fields = [
+        copy.copy(each) for name, each in cls.__dataclass_fields__.items() if name not in later
+    ]
+    for each in fields:
+        if each.name in _LATER_DEFAULTS and each.default is None and each.name not in vars(cls):
+            each.default = dataclasses.MISSING
+    namespace = {"__module__": cls.__module__, "__annotations__": {f.name: f.type for f in fields}}
+    namespace |= {each.name: each for each in fields}
+    if hasattr(cls, "__post_init__"):
+        namespace["__post_init__"] = cls.__post_init__
+    options = ("init", "repr", "eq", "order", "unsafe_hash", "frozen")
+    chosen = {name: getattr(cls.__dataclass_params__, name) for name in options}
+    return dataclasses.dataclass(**chosen)(type(cls.__name__, (), namespace))
+
+
 class Fingerprinter:
     """Makes digests, and notes the user's modules and the random generators that it meets."""
 
@@ -287,6 +326,9 @@ class Fingerprinter:
         # A value's class is given a copy of the == that it inherits, and releases gave a term this.
         if members.get("__eq__") is Objective.__eq__:
             members["__eq__"] = Value.__eq__
+        if (earlier := _without_later_fields(cls)) is not None:
+            self._seen[id(earlier)] = earlier, "cycle"  # Its methods name it as the class's do.
+            members |= {name: vars(earlier)[name] for name in members if _is_generated(cls, name)}
         return ["class", cls.__bases__, members]
 
     def _instance(self, value: Any) -> list[Any]:
@@ -313,11 +355,9 @@ class Fingerprinter:
         return [cls, build, arguments, state, list(items or ()), list(pairs or ())]
 
     def _is_later_default(self, cls: type, name: str, item: Any) -> bool:
-        return any(
-            name in _LATER_FIELDS.get(_library_name(base), ())
-            and self.digest(item) == self.digest(getattr(base, name, dataclasses.MISSING))
-            for base in cls.__mro__
-        )
+        base = _later_fields(cls).get(name)
+        default = getattr(base, name, dataclasses.MISSING)
+        return base is not None and self.digest(item) == self.digest(default)
 
     def _chosen_fields(self, value: Any) -> dict[str, Any]:
         """Fields at their defaults are left out, so that a later release may add more."""

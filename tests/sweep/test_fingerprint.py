@@ -183,3 +183,19 @@ VALUES = st.recursive(
 @given(VALUES, VALUES)
 def test_nested_values_share_a_fingerprint_only_if_equal(first, second):
     assert (fingerprint(first) == fingerprint(second)) == (first == second)
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="Bytecode differs between versions.")
+@pytest.mark.parametrize(
+    ("base", "arguments", "released"),
+    [
+        (bd.ConstantModulus, (), "588b0077a7a506108f1356fd"),
+        (bd.Scene, (bd.ULA(2), bd.QPSK(0)), "98669de682d5d4c7761afcc1"),
+        (bd.QPSK, (10,), "38583f898c15698274f4d74d"),
+    ],
+)
+def test_a_users_dataclass_has_the_digest_that_release_0_1_gave_it(base, arguments, released):
+    members = {"__module__": "notebook", "__annotations__": {"extra": int}, "extra": 3}
+    subclass = dataclasses.dataclass(frozen=True)(type("Mine", (base,), members))
+    assert fingerprint(subclass(*arguments)) == released
+    assert fingerprint(subclass(*arguments, extra=4)) != released
