@@ -21,6 +21,7 @@ CLEAN = 0.04  # The dispersion of a constant modulus at an SINR of 11 dB.
 # Shaped pulses with a roll-off of 0.1 or more: 1.28 and 1.48. Shaped BPSK has up to 1.57,
 # and 4-PAM has 1.64.
 _SQUARE_LIMIT, _SHAPED_LIMIT, _SHAPED_BPSK_LIMIT = 1.22, 1.37, 1.6
+_SURE_NATS = 10.0  # A source with less evidence may be chance, and so is chosen last.
 _STRETCH = 512  # Samples. The kurtosis is measured over so many, so that slow fading is no ripple.
 _FLOOR_DIMENSIONS = 2  # It takes this many equal eigenvalues to show a noise floor.
 
@@ -45,6 +46,10 @@ class Source(NamedTuple):
     @property
     def stands_out(self) -> bool:
         return self.evidence > 0
+
+    @property
+    def is_sure(self) -> bool:
+        return self.is_wanted and self.evidence > _SURE_NATS
 
     def gated(self) -> Complex:
         """The output, with zeros where the source is off."""

@@ -25,7 +25,6 @@ from beamdsl._methods.blind.whitening import Whitened, whiten
 from beamdsl._program.program import Answer
 from beamdsl._solvers.choice import Settings
 
-_SURE_NATS = 10.0  # A source with less evidence may be chance, and so is chosen last.
 _FAINT = 0.1  # A receiver's distortion is at least 10 dB under its cause.
 _ROUGH_NATS = 0.04  # What a ring gains for each sample at an SINR of 3 dB.
 
@@ -170,4 +169,4 @@ def _rank(source: Source) -> tuple[float, ...]:
     if not source.is_wanted:
         return 1, -max(source.evidence, 0), -source.density.merit
     is_steady = np.diff(source.active).sum() == source.output.size and source.dispersion < CLEAN
-    return 0, source.evidence < _SURE_NATS, not is_steady, source.dispersion
+    return 0, not source.is_sure, not is_steady, source.dispersion

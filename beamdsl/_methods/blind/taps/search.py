@@ -36,7 +36,7 @@ def tapped_sources(
 def sources_in(
     stack: Stack, settings: Settings, start: Complex | None = None, widest: int | None = None
 ) -> Iterator[Source]:
-    """The search takes more taps until a source shows, up to the `widest` or else all of them."""
+    """The search takes more taps until a source is sure, up to the `widest` or else all of them."""
     widest = min(widest or stack.taps, stack.taps)
     few = min(FEW_TAPS, widest)
     known: list[Source] = []
@@ -48,8 +48,8 @@ def sources_in(
                 may_stay = not without and (width == 1 or has_independent_samples(seed))
                 found = equalised(stack, seed, may_stay)
                 if not _is_among(found, known):
-                    (known if found.is_wanted else rejected).append(found)
-                    if found.is_wanted:
+                    (known if found.is_sure else rejected).append(found)
+                    if found.is_sure:
                         yield found
             if not seed.stands_out:  # Echoes may have hidden this one, but hardly those after it.
                 return
@@ -65,7 +65,9 @@ def sources_in(
         yield from new_sources(few, known.copy())
     if not known and not rejected:
         raise InputError("The constraints null all of the samples. Remove one of them.")
-    yield from sorted(rejected, key=lambda each: (not each.stands_out, -merit_of(each)))
+    if known:  # So many searches give chance many tries.
+        rejected = [each._replace(is_wanted=False) for each in rejected]
+    yield from sorted(rejected, key=lambda a: (not a.is_wanted, not a.stands_out, -merit_of(a)))
 
 
 def _seeds(
