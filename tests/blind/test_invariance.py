@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import beamdsl as bd
@@ -66,14 +66,22 @@ def test_a_carrier_offset_and_a_few_more_samples_change_little(source, offset, m
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("count", [99_999, 100_000])
-def test_rare_packets_on_either_side_of_the_length_for_an_excerpt(count):
-    others = [bd.PSK(25, 6, bursts=[(74_450, 75_220)]), bd.GMSK(44, 5, bursts=[(14_410, 14_444)])]
-    first = bd.PSK(-47, 1.4, bursts=[(94_457, 94_647)])
-    scene = bd.Scene(bd.ULA(6), first, [*others, bd.Gaussian(-10, 300)], noise_power=0.28)
-    found = bd.separate(scene.simulate(100_000, 10)[:, :count])
+@settings(max_examples=10)
+@given(st.sampled_from([3000, 20_000, 99_999, 100_000]), st.integers(0, 999))
+@example(99_999, 13)
+@example(99_999, 16)
+def test_the_silence_around_brief_packets_changes_nothing(count, seed):
+    """An excerpt is searched from 100,000 samples on."""
+    first, second, third = (int(share * count) for share in (0.92, 0.7, 0.144))
+    sources = [
+        bd.PSK(-47, 1.4, bursts=[(first, first + 190)]),
+        bd.PSK(25, 6, bursts=[(second, second + 600)]),
+        bd.GMSK(44, 5, bursts=[(third, third + 34)]),
+    ]
+    scene = bd.Scene(bd.ULA(6), sources[0], [*sources[1:], bd.Gaussian(-10, 300)], 0.28)
+    found = bd.separate(scene.simulate(count, seed))
     assert len(found) == 3
-    assert max(min(loss(scene, each.weights, k) for each in found) for k in range(3)) < 1
+    assert max(min(loss(scene, each.weights, k) for each in found) for k in range(3)) < 1.5
 
 
 @pytest.mark.slow

@@ -51,7 +51,7 @@ def advice(program: Problem, source: Source, envelope: Envelope = "constant") ->
     gain = _gain(program, source, slice(start, start + TRIAL_SAMPLES), envelope)
     if gain < _WORTH_SAYING:
         return None
-    cause = "delayed echoes, or channels that are skewed in time"
+    cause = "delayed echoes, channels that are skewed in time, or a narrowband interferer"
     cure = "Use blind().with_taps(), or --taps from the shell."
     if source.is_wanted:
         return BeamWarning(
