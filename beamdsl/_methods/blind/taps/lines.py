@@ -1,15 +1,14 @@
-"""Spectral lines, which give away a signal's carrier and its symbol rate."""
+"""Spectral lines, which give away a signal's carrier."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from beamdsl._checks import Complex, Real
+from beamdsl._checks import Complex
 from beamdsl._statistics import carrier_at
 
 _CHANCE_NATS = 12  # A periodogram of noise passes log N + this in 1 record of 160,000.
-_FLOOR_BINS = 33  # Enough that a line barely raises the floor around it.
 _PHASE_WINDOW = 256  # Samples over which a carrier's phase is taken to be steady.
 
 
@@ -34,16 +33,6 @@ def highest_peak(values: Any, lowest: float = 0, highest: float = 0.5) -> Peak:
     total = complex(np.vdot(carrier_at(frequency, values.size), values))
     chance = (math.log(values.size) + _CHANCE_NATS) * np.vdot(values, values).real
     return Peak(frequency, total, bool(in_range[peak] and abs(total) ** 2 > chance))
-
-
-def flattened(values: Real) -> Real:
-    """With the humps of their spectrum levelled, so that a weak line beside one stands out."""
-    from scipy.ndimage import uniform_filter1d
-
-    spectrum = np.fft.rfft(values)
-    heights = np.abs(spectrum)
-    floor = uniform_filter1d(heights, _FLOOR_BINS) + heights.mean() + np.finfo(float).tiny
-    return np.fft.irfft(spectrum / floor, values.size)
 
 
 def following_phase(carrier: Complex, output: Complex) -> Complex:

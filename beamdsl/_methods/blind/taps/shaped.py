@@ -1,54 +1,49 @@
 """Rebuild PSK with root-raised-cosine pulses, whose modulus is constant only at the symbols."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from beamdsl._checks import Complex, Real
+from beamdsl._checks import Complex
 from beamdsl._methods.blind.direction import likeness
 from beamdsl._methods.blind.taps.fitting import MOST_ERROR, Fitter, Match, Rebuilt, phases, signs
-from beamdsl._methods.blind.taps.lines import flattened, following_phase, highest_peak
-from beamdsl._pulses import root_raised_cosine_at
-from beamdsl._statistics import carrier_at
+from beamdsl._methods.blind.taps.lines import following_phase, highest_peak
+from beamdsl._statistics import Clock, carrier_at, clock_of
 
 _LEAST_RIPPLE = 0.005  # Taps smooth a pulse of rolloff 0.5 to a dispersion of 0.01, and no lower.
-_FEWEST_SYMBOLS = 64
-_FASTEST_RATE = 0.8  # Symbols a sample, beyond which a shaped pulse would not fit in the band.
-_USUAL_ROLLOFF = 0.35
 _SLICES = 20  # Of the excess bandwidth, on each side. The rolloff is then found to about 0.02.
 _TAPERED = 0.2  # Of the record, so that the band does not leak beyond its edge.
 _CHANCE = 4  # Over a slice's bins, an SNR that noise alone gives about once in a hundred.
 _SIDELOBES = 1e-3  # Of the best slice's SNR. A transmitter's truncated pulse leaks less.
-_PULSE_REACH = 8  # Symbols each way. Beyond it lies under 1e-4 of a usual pulse's energy.
 _FRACTIONS = np.linspace(-0.5, 0.5, 9)  # Of a sample: the delays that are tried.
-_TABLE_POINTS = 2048  # Interpolating a pulse between so many errs by 1e-5.
-_WHOLE = 0.99  # Of a pulse's energy.
+_WHOLE = 2  # Symbols each way, which hold 99% of a pulse's energy.
 _OUT_OF_BAND = 1e-9  # Of the power. The matched filter leaves nothing to fit in such dimensions.
 _STEPS = 12  # Of least-squares CMA on the symbols, which halves its error at each.
 
 
 def as_shaped(fitter: Fitter, match: Match, carrier: Complex, is_real: bool) -> Rebuilt | None:
-    """If the output's power ripples at a symbol rate. `carrier` is rough, unless `is_real`."""
+    """If the output has a symbol clock. `carrier` is rough, unless `is_real`."""
     if match.error < _LEAST_RIPPLE:
         return None
-    timing = _symbol_timing(fitter.output(match) * carrier.conj(), match.profile)
-    if timing is None:
+    if (clock := clock_of(fitter.output(match))) is None:
         return None
-    first, period = timing
     on, decide = match.profile * fitter.scale > 0, signs if is_real else phases
-    instants = np.arange(first - _PULSE_REACH * period, on.size + _PULSE_REACH * period, period)
+    period, instants = clock.period, clock.instants(on.size)
     nearby = np.interp(instants, np.arange(on.size), match.profile)
+    reach = _WHOLE * period
+    before, after = (
+        np.interp(instants + t, np.arange(on.size), on.cumsum()) for t in (-reach, reach)
+    )
+    whole = after - before > 2 * reach - 0.5
 
     def centred(carrier: Complex) -> tuple[Complex, Complex]:
-        return carrier, np.ascontiguousarray((fitter.white.samples * (on * carrier.conj())).T)
+        return carrier, fitter.white.samples * (on * carrier.conj())
 
     def attempt(
         tuned: tuple[Complex, Complex], rolloff: float, start: Match, steps: int
     ) -> tuple[Rebuilt, Complex]:
-        (carrier, samples), pulses = tuned, _pulses(instants, period, rolloff, on.size)
-        matched, energies = pulses @ samples, pulses.power(2) @ on
-        whole = energies > _WHOLE * energies.max()
+        (carrier, samples), pulses = tuned, clock._replace(rolloff=rolloff)
+        matched = pulses.matched(samples, instants).T
         gram = matched[whole].T @ matched[whole].conj()
         inverse = np.linalg.pinv(gram, _OUT_OF_BAND, hermitian=True)
         weights = start.coordinates
@@ -57,10 +52,11 @@ def as_shaped(fitter: Fitter, match: Match, carrier: Complex, is_real: bool) -> 
             weights = inverse @ (matched.T @ symbols.conj())
         # The symbols beside the edges, which the fit leaves out, are read from all the samples.
         everything = fitter.output(start._replace(coordinates=weights)) * carrier.conj()
-        target = carrier * (match.profile > 0) * ((decide(pulses @ everything) * nearby) @ pulses)
+        read = decide(pulses.matched(everything[None], instants)[0]) * nearby
+        target = carrier * (match.profile > 0) * pulses.waves(read, instants, on.size)[0]
         return Rebuilt(target, fitter.towards(target, match.profile)), symbols
 
-    rough, symbols = attempt(centred(carrier), _USUAL_ROLLOFF, match, _STEPS)
+    rough, symbols = attempt(centred(carrier), clock.rolloff, match, _STEPS)
     if rough.match.error > MOST_ERROR:
         return None
     if is_real:
@@ -72,7 +68,7 @@ def as_shaped(fitter: Fitter, match: Match, carrier: Complex, is_real: bool) -> 
     tries = [(attempt(tuned, 1.0, rough.match, _STEPS)[0], tuned) for tuned in tunings]
     widest, tuned = min(tries, key=lambda each: each[0].match.error)
     to_centre = on * tuned[0].conj()
-    rolloff = _rolloff(fitter.output(widest.match) * to_centre, widest.target * to_centre, period)
+    rolloff = _rolloff(fitter.output(widest.match) * to_centre, widest.target * to_centre, clock)
     return _retimed(fitter, attempt(tuned, rolloff, widest.match, _STEPS)[0])
 
 
@@ -85,11 +81,12 @@ def _retimed(fitter: Fitter, found: Rebuilt) -> Rebuilt:
     return min(tries, key=lambda each: each.match.error)
 
 
-def _rolloff(output: Complex, widest: Complex, period: float) -> float:
+def _rolloff(output: Complex, widest: Complex, clock: Clock) -> float:
     """From how far out the `output` is coherent with its symbols, given in the `widest` pulses.
 
     Taps can reshape a pulse within its band, so only the band's edge tells which was sent.
     """
+    period = clock.period
     from_an_end = 1 - np.abs(np.linspace(-1, 1, output.size))
     taper = np.sin(np.pi / 2 * np.minimum(from_an_end / _TAPERED, 1)) ** 2  # Tukey's window.
     heard, sent = np.fft.fft(np.array([output, widest]) * taper)
@@ -102,7 +99,7 @@ def _rolloff(output: Complex, widest: Complex, period: float) -> float:
     least = max(1, _CHANCE / bins, _SIDELOBES * snrs.max())
     count = int(np.append(snrs > least, False).argmin())
     if count < 2:
-        return _USUAL_ROLLOFF
+        return clock.rolloff
     # The spectrum falls linearly to its edge, so the power beyond a point is a cube.
     ratio = min((snrs[count - 1] / snrs[count - 2 : count].sum()) ** (1 / 3), 0.5)
     return (count - 1 + ratio / (1 - ratio)) / _SLICES
@@ -115,32 +112,3 @@ def _turning_rates(symbols: Complex) -> list[float]:
             alias = line.frequency - math.copysign(1, line.frequency)
             return [line.frequency / order, alias / order]
     return [0.0]
-
-
-def _symbol_timing(output: Complex, profile: Real) -> tuple[float, float] | None:
-    """The first symbol's instant and the period, from the ripple in the power (Oerder and Meyr)."""
-    # At twice the rate, the ripple of two samples a symbol does not alias.
-    padded = np.insert(np.fft.fft(output), output.size // 2, np.zeros(output.size))
-    power, level = np.abs(np.fft.ifft(padded)) ** 2, profile.repeat(2) ** 2
-    ripple = (power - level * power.sum() / level.sum()) * (level > 0)
-    line = highest_peak(
-        flattened(ripple), _FEWEST_SYMBOLS / np.count_nonzero(level), _FASTEST_RATE / 2
-    )
-    if not line.is_significant:
-        return None
-    rate = 2 * line.frequency
-    return -np.angle(line.total) / (2 * np.pi * rate) % abs(1 / rate), abs(1 / rate)
-
-
-def _pulses(instants: Real, period: float, rolloff: float, count: int) -> Any:
-    """A sparse matrix with a row for each symbol, which holds its pulse."""
-    from scipy.sparse import csr_array
-
-    reach = math.ceil(_PULSE_REACH * period)
-    times = np.round(instants).astype(np.intp)[:, None] + np.arange(-reach, reach + 1)
-    table = np.linspace(0, _PULSE_REACH + 1, _TABLE_POINTS)
-    distances = np.abs(times - instants[:, None]) / period
-    values = np.interp(distances, table, root_raised_cosine_at(table, rolloff))
-    inside = (times >= 0) & (times < count)
-    ends = np.append(0, np.cumsum(inside.sum(axis=1)))
-    return csr_array((values[inside], times[inside], ends), (instants.size, count))
