@@ -31,7 +31,6 @@ from beamdsl._statistics import (
 _MOST_STEPS, _MOST_ROUNDS = 8, 4  # For one density; and of choosing the density or the gate anew.
 _SETTLED = 0.1  # Nats that another step would gain. A weight's own error is worth 1.
 _MOVED = 10.0  # Nats. After a smaller gain, the same density would be chosen again.
-_SAME_EDGES = 0.99  # Outputs that share this much power need no new gate.
 _ONLY_NOISE = 6.0  # The mean power over the median. Noise has 1.4, and a brief signal far more.
 _SAMPLES_A_WEIGHT = 4  # With fewer, the dimensions that look like noise are not tried.
 
@@ -284,9 +283,4 @@ def settled(white: Whitened, coordinates: Complex, gate: Gate | None = None) -> 
     fit = gated_climb(
         white.samples, resized(coordinates, max(coordinates.size, white.signals)), gate
     )
-    other = in_paying_dimensions(white, fit)
-    if overlap(other.coordinates, fit.coordinates) < _SAME_EDGES:
-        gate = gate_of(other.output)
-        if gate is not other.gate:
-            return gated_climb(white.samples, other.coordinates, gate)
-    return other
+    return in_paying_dimensions(white, fit)

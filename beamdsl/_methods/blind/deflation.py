@@ -4,7 +4,6 @@ Each is the likeliest among the beams that are uncorrelated with those before it
 of that constraint, which would cost it SINR.
 """
 
-import itertools
 import math
 
 import numpy as np
@@ -21,10 +20,9 @@ from beamdsl._methods.blind.climb import (
     settled,
     unit,
 )
-from beamdsl._methods.blind.source import CLEAN
 from beamdsl._methods.blind.starts import (
     bursty_starts,
-    ranked,
+    most_promising,
     real_part_start,
     steady_starts,
 )
@@ -32,8 +30,7 @@ from beamdsl._methods.blind.talkers import MOST_TALKERS, fit_to_turn, talkers_in
 from beamdsl._methods.blind.whitening import Whitened, whiten
 from beamdsl._statistics import FLOOR_NATS, Gate, density_of, evidence
 
-FEW_DIMENSIONS = 3  # So few equal eigenvalues may be signals, and are cheap to search.
-_CLIMBS = 2  # For each component, from the most promising starts.
+_FEW_DIMENSIONS = 3  # So few equal eigenvalues may be signals, and are cheap to search.
 _SAMPLES_A_WEIGHT = 8  # With fewer, no source is sought in the dimensions that look like noise.
 _APART = 0.1  # Beams whose outputs share less power are uncorrelated, but for chance.
 _LEAKY = 4.0  # Times its noise. A beam that is so loud while off hears another talker.
@@ -46,45 +43,33 @@ def components(white: Whitened, first: Fit, is_sure: bool) -> tuple[list[Fit], l
     """
     fits: list[Fit] = []
     taken = [first.coordinates] if is_sure else []
-    # A source that lies within the signal subspace shows that the rest is a noise floor.
-    has_floor = is_sure and first.coordinates.size == white.signals
     while True:
-        # A clean output that is always on may yet be the sum of talkers in turn.
-        is_first = not taken and first.gate is not None and _is_clean(first)
-        fit = None if is_first else _likeliest(white, taken, has_floor)
-        if not taken and (fit is None or first.merit > fit.merit):
-            fit = _within_bursts(white, first, [])
+        fit = _likeliest(white, taken)
+        if fit is None and not taken:
+            fit = first
         if fit is None:
             return fits + _between_turns(white, fits, taken), taken
-        talkers = talkers_in(white, fit, fits) if _is_worthwhile(fit) else [fit]
-        fits += talkers
-        # Talkers who outnumber the sensors use up only the one beam that they were heard in.
-        beams = [each.coordinates for each in talkers]
-        pairs = [*itertools.combinations(beams, 2), *itertools.product(beams, taken)]
-        are_apart = all(overlap(*pair) < _APART for pair in pairs)
-        taken += beams if beams and are_apart else [fit.coordinates]
-        has_floor |= _is_clean(fit) and fit.coordinates.size == white.signals
+        taken.append(fit.coordinates)
         if not _is_worthwhile(fit):
-            return fits, taken
+            return [*fits, fit], taken
+        fits += talkers_in(white, fit, fits)
 
 
-def _likeliest(white: Whitened, taken: list[Complex], has_floor: bool) -> Fit | None:
+def _likeliest(white: Whitened, taken: list[Complex]) -> Fit | None:
     """The likeliest worthwhile beam that is uncorrelated with those `taken`, then freed of them.
 
-    The signal subspace is searched first. A brief burst may lie outside it, and so may any source
-    unless the samples are known to have a noise floor.
+    The signal subspace is searched first. A source may lie outside it, if it is brief or the noise
+    is not white.
     """
     (size, count), signals = white.samples.shape, white.signals
     if count < _SAMPLES_A_WEIGHT * size:
-        searches = [(signals, True)]
-    elif size - signals <= (1 if has_floor else FEW_DIMENSIONS):
-        searches = [(size, True)]
+        searches = [signals]
     else:
-        searches = [(signals, True), (size, not has_floor)]
-    for dimensions, with_steady in searches:
+        searches = [size] if size - signals <= _FEW_DIMENSIONS else [signals, size]
+    for dimensions in searches:
         space = complement(taken, dimensions)
         rest = space.conj().T @ white.samples[:dimensions]
-        best = _best_climb(rest, with_steady, 0.0) if space.size else None
+        best = _best_climb(rest, least=0) if space.size else None
         if best is not None and _is_worthwhile(best):
             held = space @ best.coordinates
             free = _within_bursts(white, polished(white, held, best.gate), taken)
@@ -93,16 +78,10 @@ def _likeliest(white: Whitened, taken: list[Complex], has_floor: bool) -> Fit | 
     return None
 
 
-def _best_climb(white: Complex, with_steady: bool = True, least: float = -math.inf) -> Fit | None:
-    """The best climb from the starts whose merit is over the `least`."""
-    starts = [*(steady_starts(white) if with_steady else ()), *bursty_starts(white)]
-    best = None
-    for merit, start in ranked(white, starts)[:_CLIMBS]:
-        if merit < least or (best is not None and (_is_clean(best) or merit < best.merit / 4)):
-            break
-        fit = gated_climb(white, start)
-        best = fit if best is None or fit.merit > best.merit else best
-    return best
+def _best_climb(white: Complex, least: float = -math.inf) -> Fit | None:
+    """The climb from the most promising start, if that has the `least` merit."""
+    merit, start = most_promising(white, [*steady_starts(white), *bursty_starts(white)])
+    return gated_climb(white, start) if merit > least else None
 
 
 def polished(white: Whitened, coordinates: Complex, gate: Gate | None = None) -> Fit:
@@ -172,12 +151,6 @@ def complement(taken: list[Complex], size: int) -> Complex:
     columns = np.transpose([resized(each, size) for each in taken])
     shared, vectors = np.linalg.eigh(columns @ columns.conj().T)
     return vectors[:, shared < _APART]
-
-
-def _is_clean(fit: Fit) -> bool:
-    """Whether the output is one thin ring, which no other start would improve on."""
-    rings = fit.density.rings
-    return len(rings) == 1 and rings[0, 2] < 2 * CLEAN and _is_worthwhile(fit)
 
 
 def _is_worthwhile(fit: Fit) -> bool:

@@ -12,7 +12,7 @@ from beamdsl._checks import Complex
 from beamdsl._errors import InputError
 from beamdsl._methods.blind.climb import Fit, fit_at, settled, unit
 from beamdsl._methods.blind.convex import relaxed
-from beamdsl._methods.blind.deflation import FEW_DIMENSIONS, complement, components, polished
+from beamdsl._methods.blind.deflation import complement, components, polished
 from beamdsl._methods.blind.direction import likeness
 from beamdsl._methods.blind.glitches import dithered, on_all_samples, without_glitches
 from beamdsl._methods.blind.nulls import with_deeper_nulls
@@ -57,7 +57,7 @@ def find_sources(
 def source_from(samples: Complex, known: Source, factor: Complex, envelope: Envelope) -> Source:
     """The source that W = factor·factorᴴ leads to, in the space of a `known` one's convex step."""
     white = whiten(samples, known.basis)
-    fit = settled(white, from_convex_step(white.samples, white.inverse @ factor)[0])
+    fit = settled(white, from_convex_step(white.samples, white.inverse @ factor))
     found = source_of(white, fit, envelope)
     return known if likeness(found.gated(), known.gated()) ** 2 > 0.5 else found
 
@@ -65,11 +65,13 @@ def source_from(samples: Complex, known: Source, factor: Complex, envelope: Enve
 def _in_order(
     white: Whitened, settings: Settings, start: Complex | None, envelope: Envelope
 ) -> Iterator[Source]:
-    answers, coordinates = _convex_start(white, settings, start)
-    first = polished(white, coordinates)
+    signals = white.signals
+    factor = None if start is None else white.inverse[:signals] @ start
+    answer = relaxed(white.samples[:signals], settings, factor)
+    first = polished(white, from_convex_step(white.samples, answer.factor))
     for weights in _users_starts(white, settings):
         first = max(first, polished(white, unit(weights)), key=lambda fit: fit.merit)
-    given = _if_sure(white, first, answers, envelope)
+    given = _if_sure(white, first, answer, envelope)
     yield from given
     fits, taken = components(white, first, bool(given))
     fits = [with_pulses(white, fit) for fit in fits]
@@ -87,39 +89,19 @@ def _users_starts(white: Whitened, settings: Settings) -> list[Complex]:
     return [each for each in starts @ white.inverse.T if each.any()]
 
 
-def _if_sure(white: Whitened, fit: Fit, answers: list[Answer], envelope: Envelope) -> list[Source]:
+def _if_sure(white: Whitened, fit: Fit, answer: Answer, envelope: Envelope) -> list[Source]:
     """The first fit as a source, if no further search could change it; and otherwise nothing."""
     if fit.gate is not None:
         return []
     source = source_of(white, with_pulses(white, fit), envelope)
-    size = fit.coordinates.size
     # Without a noise floor, a rough envelope may be that of two sources together.
-    is_alone = source.dispersion < CLEAN or len(white.samples) - size > 1
+    is_alone = source.dispersion < CLEAN or len(white.samples) - fit.coordinates.size > 1
     if not (source.is_wanted and is_alone and is_stationary(white.samples, fit.output)):
         return []
-    for answer in answers:
-        if len(answer.factor) >= size:
-            basis = white.basis[:, : len(answer.factor)]
-            in_sensors = answer._replace(factor=basis @ answer.factor)
-            return [source._replace(basis=basis, answer=in_sensors)]
-    return [source]
-
-
-def _convex_start(
-    white: Whitened, settings: Settings, earlier: Complex | None
-) -> tuple[list[Answer], Complex]:
-    """The convex step in the signal subspace, and the steadiest beam that it leads to.
-
-    If that beam is rough and few dimensions are left, the step is taken again with those too.
-    """
-    answers, size = [], len(white.samples)
-    for dimensions in white.signals, size:
-        factor = None if earlier is None else white.inverse[:dimensions] @ earlier
-        answers.append(relaxed(white.samples[:dimensions], settings, factor))
-        start, dispersion = from_convex_step(white.samples, answers[-1].factor)
-        if dispersion < CLEAN or not 0 < size - dimensions <= FEW_DIMENSIONS:
-            break
-    return answers, start
+    if len(answer.factor) < fit.coordinates.size:  # It needs a convex step in more dimensions.
+        return [source]
+    basis = white.basis[:, : len(answer.factor)]
+    return [source._replace(basis=basis, answer=answer._replace(factor=basis @ answer.factor))]
 
 
 def _with_nulls(white: Whitened, fit: Fit, fits: list[Fit], envelope: Envelope) -> Source:

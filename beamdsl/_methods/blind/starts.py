@@ -8,7 +8,6 @@ import numpy as np
 from beamdsl._checks import Complex
 from beamdsl._methods.blind.climb import Fit, overlap, unit
 from beamdsl._methods.blind.convex import relaxed
-from beamdsl._methods.blind.source import CLEAN
 from beamdsl._runtime.lapack import lapack, squared_length
 from beamdsl._solvers.choice import ROUGH
 from beamdsl._statistics import FLOOR_NATS, contrast, density_of, weights_cost
@@ -18,29 +17,25 @@ _MOST_EIGENVECTORS = 4
 _WEAKEST = 0.1  # Eigenvalues of W under this share of the largest are noise, and not sources.
 _SHIFT = 0.45  # Just inside the half at which `least_squares_cma` stops being stable.
 _MOST_STEPS = 60  # Of least-squares CMA. A clean source needs a dozen.
-_ROUGH, _FINE = 1e-3, 1e-8  # Steps in unit weights.
-_SHORT = 16  # Samples for each dimension. With more, W itself leads to the source.
+_PRECISION = 1e-3  # −60 dB. The iteration ends with a step so small.
 _HIDDEN = 0.25  # Of the noise. A smaller leak costs under 1 dB.
-_SPREAD_STARTS = 12
-_BLOCKS = 16  # The record is cut into so many, and the briefest burst has so many samples.
-# Starts whose outputs share this much power have the same merit; and lead to the same maximum.
-_SAME_MERIT, _SAME_START = 0.97, 0.8
+_PARTS, _BRIEFEST = 16, 16  # The record is cut into so many; a burst has so many samples or more.
+_SAME_MERIT = 0.97  # Starts whose outputs differ by under −15 dB have about the same merit.
 
 
 def _stride(count: int) -> int:
     return -(-count // _MOST_SAMPLES) | 1  # An odd one falls in step with no usual symbol clock.
 
 
-def _steadied(white: Complex, starts: Complex, precision: float) -> tuple[Complex, float]:
-    """The rows of `starts` after least-squares CMA, best first; and the least dispersion.
+def _steadied(white: Complex, starts: Complex) -> Complex:
+    """The rows of `starts` after least-squares CMA, the steadiest first.
 
     That iteration is the climb for one ring, and far quicker than the general one.
     """
     from beamdsl._methods.least_squares_cma import least_squares_cma
 
     starts = np.array(starts, complex, order="C")
-    dispersions = least_squares_cma(white, starts, _MOST_STEPS, precision, _SHIFT)
-    return starts[dispersions.argsort()], min(dispersions.tolist())
+    return starts[least_squares_cma(white, starts, _MOST_STEPS, _PRECISION, _SHIFT).argsort()]
 
 
 def _leading(matrix: Complex, count: int) -> Complex:
@@ -54,15 +49,9 @@ def _eigenvectors(factor: Complex) -> Complex:
     return vectors.T[: -count - 1 : -1]
 
 
-def from_convex_step(white: Complex, factor: Complex) -> tuple[Complex, float]:
-    """The steadiest beam that the eigenvectors of factor·factorᴴ lead to, and its dispersion."""
-    white = white[: len(factor)]
-    starts, dispersion = _eigenvectors(factor), 0.0
-    if len(starts) > 1:
-        starts, dispersion = _steadied(white, starts, _ROUGH)
-    if dispersion < CLEAN:  # The answer then does not depend on the solver's rounding errors.
-        starts, dispersion = _steadied(white, starts[:1], _FINE)
-    return starts[0], dispersion
+def from_convex_step(white: Complex, factor: Complex) -> Complex:
+    """The steadiest beam that the eigenvectors of factor·factorᴴ lead to."""
+    return _steadied(white[: len(factor)], _eigenvectors(factor))[0]
 
 
 def steady_starts(white: Complex) -> Iterator[Complex]:
@@ -74,10 +63,7 @@ def steady_starts(white: Complex) -> Iterator[Complex]:
     few = np.ascontiguousarray(white[:, :: _stride(count)])
     starts = _eigenvectors(relaxed(few, ROUGH).factor)
     yield starts[0]  # Shaped BPSK dips so deeply that least-squares CMA can lead away from it.
-    if count < _SHORT * size:
-        spread = np.random.default_rng(0).standard_normal((_SPREAD_STARTS, 2 * size))
-        starts = np.vstack([starts, spread.view(complex)])
-    yield from _steadied(few, starts, _ROUGH)[0][:_MOST_EIGENVECTORS]
+    yield from _steadied(few, starts)
     for moment in white[:, 1:] @ white[:, :-1].conj().T, few @ few.T:
         yield from _leading(moment @ moment.conj().T, 1)
 
@@ -90,12 +76,12 @@ def bursty_starts(white: Complex) -> Iterator[Complex]:
         return
     lengths = (white.real**2 + white.imag**2).sum(axis=0)
     yield from _leading((white * lengths) @ white.conj().T, 1)  # For pulses of any length.
-    sums, length, parts = np.concatenate([[0], lengths.cumsum()]), _BLOCKS, []
+    sums, length, parts = np.concatenate([[0], lengths.cumsum()]), _BRIEFEST, []
     while length < count // 2:
         first = int((sums[length:] - sums[:-length]).argmax())
         parts.append(white[None, :, first : first + length])
         length *= 4
-    length = max(count // _BLOCKS, 2 * _BLOCKS, 4 * size)
+    length = max(count // _PARTS, 2 * _BRIEFEST, 4 * size)
     if count >= 2 * length:
         parts.append(white[:, : count - count % length].reshape(size, -1, length).swapaxes(0, 1))
     for blocks in parts:
@@ -105,20 +91,17 @@ def bursty_starts(white: Complex) -> Iterator[Complex]:
         yield from vectors[powers[:, -1] > chance, :, -1]
 
 
-def ranked(white: Complex, starts: list[Complex]) -> list[tuple[float, Complex]]:
-    """The distinct starts, each with a quick estimate of its merit, the most promising first."""
+def most_promising(white: Complex, starts: list[Complex]) -> tuple[float, Complex]:
+    """A quick estimate of the highest merit, as a steady source or as bursts; and its start."""
     shared = np.abs(np.conj(starts) @ np.transpose(starts)) ** 2
-    distinct = np.flatnonzero(~np.tril(shared > _SAME_MERIT, -1).any(axis=1))
+    distinct = np.array(starts)[~np.tril(shared > _SAME_MERIT, -1).any(axis=1)]
     stride, merits = _stride(white.shape[1]), []
-    for output in np.conj(starts)[distinct] @ white:
+    for output in distinct.conj() @ white:
         rings = density_of(np.ascontiguousarray(output[::stride]), most_rings=2, phase=False)
+        # The climb may well quadruple the merit, which must then pass the floor.
         steady = stride * rings.merit - FLOOR_NATS / 4 * output.size
-        merits.append(max(steady, contrast(output)) - weights_cost(*white.shape))
-    chosen: list[int] = []
-    for index in np.argsort(merits)[::-1]:
-        if (shared[distinct[index], distinct[chosen]] < _SAME_START).all():
-            chosen.append(index)
-    return [(merits[index], starts[distinct[index]]) for index in chosen]
+        merits.append(max(steady, contrast(output)))
+    return max(merits) - weights_cost(*white.shape), distinct[np.argmax(merits)]
 
 
 def real_part_start(white: Complex, fit: Fit) -> Complex | None:

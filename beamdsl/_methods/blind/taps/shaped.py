@@ -11,6 +11,7 @@ from beamdsl._methods.blind.taps.lines import following_phase, highest_peak
 from beamdsl._statistics import Clock, carrier_at, clock_of
 
 _LEAST_RIPPLE = 0.005  # Taps smooth a pulse of rolloff 0.5 to a dispersion of 0.01, and no lower.
+_SHARED_RIPPLE = 0.3  # −10 dB. GMSK has a clock too, but its envelope does not follow any pulses.
 _SLICES = 20  # Of the excess bandwidth, on each side. The rolloff is then found to about 0.02.
 _TAPERED = 0.2  # Of the record, so that the band does not leak beyond its edge.
 _CHANCE = 4  # Over a slice's bins, an SNR that noise alone gives about once in a hundred.
@@ -57,7 +58,9 @@ def as_shaped(fitter: Fitter, match: Match, carrier: Complex, is_real: bool) -> 
         return Rebuilt(target, fitter.towards(target, match.profile)), symbols
 
     rough, symbols = attempt(centred(carrier), clock.rolloff, match, _STEPS)
-    if rough.match.error > MOST_ERROR:
+    ripples = np.abs([fitter.output(match), rough.target])[:, on] / match.profile[on]
+    shared = likeness(*(ripples - ripples.mean(axis=1, keepdims=True)))
+    if rough.match.error > MOST_ERROR or shared < _SHARED_RIPPLE:
         return None
     if is_real:
         tunings = [centred(following_phase(carrier, fitter.output(rough.match)))]
