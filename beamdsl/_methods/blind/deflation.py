@@ -33,6 +33,7 @@ from beamdsl._statistics import FLOOR_NATS, Gate, density_of, evidence
 _FEW_DIMENSIONS = 3  # So few equal eigenvalues may be signals, and are cheap to search.
 _SAMPLES_A_WEIGHT = 8  # With fewer, no source is sought in the dimensions that look like noise.
 _APART = 0.1  # Beams whose outputs share less power are uncorrelated, but for chance.
+_UNMOVED = 0.99  # The outputs of two such beams differ by under −20 dB.
 _LEAKY = 4.0  # Times its noise. A beam that is so loud while off hears another talker.
 
 
@@ -45,8 +46,8 @@ def components(white: Whitened, first: Fit, is_sure: bool) -> tuple[list[Fit], l
     taken = [first.coordinates] if is_sure else []
     while True:
         fit = _likeliest(white, taken)
-        if fit is None and not taken:
-            fit = first
+        if not taken and (fit is None or first.merit > fit.merit):
+            fit = _within_bursts(white, first, [])
         if fit is None:
             return fits + _between_turns(white, fits, taken), taken
         taken.append(fit.coordinates)
@@ -114,7 +115,7 @@ def _within_bursts(white: Whitened, fit: Fit, taken: list[Complex]) -> Fit:
     assert best is not None
     start = unit(space @ inner.basis @ best.coordinates)
     if (
-        overlap(start, fit.coordinates) > 0.99
+        overlap(start, fit.coordinates) > _UNMOVED
         or best.merit < density_of(fit.output[fit.gate]).merit
     ):
         return fit
