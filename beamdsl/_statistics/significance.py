@@ -48,37 +48,30 @@ def evidence(
         return _against_noise(output, weights, density)
     # The samples in which the source is off hold the weights, and leave them less to fit with.
     freedom = 1 + (weights - 1) * np.count_nonzero(gate) / gate.size
-    while_on = _against_noise(output[gate], freedom, density)
-    while_on -= _EDGE_CHOICE_NATS * edge_count(gate)
-    # The gate itself must be more than chance, too.
-    while_on = min(while_on, density.merit - weights_cost(weights, output.size) - _MARGIN_NATS)
-    return max(while_on, _against_noise(output, weights, density_of(output, phase=False)))
+    return _against_noise(output[gate], freedom, density) - _EDGE_CHOICE_NATS * edge_count(gate)
 
 
 def burstiness(output: Complex) -> float:
     """How much likelier the output is as a mixture of zero-mean Gaussians than as one, in nats."""
-    return _burstiness(loops().histogram(output)[1], output.size)[0]
+    return _burstiness(loops().histogram(output)[1], output.size)
 
 
-def _burstiness(bins: Real, count: int) -> tuple[float, float]:
-    """From a histogram of the envelope; and its kurtosis."""
+def _burstiness(bins: Real, count: int) -> float:
     kurtosis = float(bins[:, 0].dot(np.square(np.square(bins[:, 1])))) / count
     if kurtosis < _STEADIER_THAN_NOISE:
-        return 0.0, kurtosis
+        return 0.0
     gaussians = np.array([[0.3, 0, 0.02], [0.4, 0, 1], [0.3, 0, kurtosis]])
-    return max(loops().fit_rings(bins, gaussians, _NULL_STEPS, 0.01)[0] + count, 0.0), kurtosis
+    return max(loops().fit_rings(bins, gaussians, _NULL_STEPS, 0.01)[0] + count, 0.0)
 
 
 def _against_noise(output: Complex, weights: float, density: Density) -> float:
     compiled = loops()
     bins = compiled.histogram(output)[1]
-    in_bursts, kurtosis = _burstiness(bins, output.size)
-    null = in_bursts - output.size
+    null = _burstiness(bins, output.size) - output.size
     rings = compiled.fit_rings(bins, density.rings, 0, 0.0)[0]
-    loud = output.size / max(kurtosis / 2, 1)  # The samples that hold the output's power.
     of_envelope, of_phase = compiled.correlation_times(output, LONGEST_MEMORY)
-    independent = loud / of_envelope
-    nats = (rings - null - FLOOR_NATS * loud) / of_envelope
+    independent = output.size / of_envelope
+    nats = (rings - null - FLOOR_NATS * output.size) / of_envelope
     nats -= (3 * len(density.rings) - 2) / 2 * math.log(independent + 1)
     if density.line is not None:
         nats += max(density.line.likelihood / of_phase - 3 * math.log(output.size), 0)

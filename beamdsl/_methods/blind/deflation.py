@@ -20,6 +20,7 @@ from beamdsl._methods.blind.climb import (
     settled,
     unit,
 )
+from beamdsl._methods.blind.source import CLEAN
 from beamdsl._methods.blind.starts import (
     bursty_starts,
     most_promising,
@@ -45,7 +46,7 @@ def components(white: Whitened, first: Fit, is_sure: bool) -> tuple[list[Fit], l
     fits: list[Fit] = []
     taken = [first.coordinates] if is_sure else []
     while True:
-        fit = _likeliest(white, taken)
+        fit = None if not taken and _is_one_carrier(first) else _likeliest(white, taken)
         if not taken and (fit is None or first.merit > fit.merit):
             fit = _within_bursts(white, first, [])
         if fit is None:
@@ -152,6 +153,17 @@ def complement(taken: list[Complex], size: int) -> Complex:
     columns = np.transpose([resized(each, size) for each in taken])
     shared, vectors = np.linalg.eigh(columns @ columns.conj().T)
     return vectors[:, shared < _APART]
+
+
+def _is_one_carrier(fit: Fit) -> bool:
+    """Whether the output is a clean ring whose phase holds throughout.
+
+    The sum of two slow BPSK signals on one carrier is off for half of the time, and so is likelier
+    than either. The steady one is the simpler account.
+    """
+    density = fit.density
+    is_clean = len(density.rings) == 1 and density.noise_power < 2 * CLEAN
+    return fit.gate is None and density.line is not None and is_clean
 
 
 def _is_worthwhile(fit: Fit) -> bool:

@@ -16,6 +16,8 @@ _JUMP = 10.0  # A change of talker must stand 10 dB above the noise, right at it
 # Signatures are one if they differ by under −17 dB, as on a receiver that drifts. If no beam parts
 # them cleanly they must differ by −7 dB, which is more than a hiccup in one of several channels.
 ONE_SIGNATURE, _ONE_CHANNEL = 0.98, 0.8
+_FEW_TURNS = 4  # With no more, the turns are too long to be symbols.
+_SLOW = 0.25  # −12 dB. Symbols as long as the turns keep more correlation over a quarter of one.
 _NEARBY = 8  # Blocks beside an edge, over which the drift is measured.
 _ROUNDS = 3  # Of fitting a factor and its samples in turn.
 
@@ -64,7 +66,7 @@ def one_turn(white: Whitened, fit: Fit) -> Gate | None:
     strengths = np.abs(probe @ changes)
     pair = int(np.minimum(strengths[:-1], strengths[1:]).argmax())
     own = _one_factor(second, output, pair + int(strengths[pair + 1] > strengths[pair]))
-    if own is None:
+    if own is None or _is_keying(fit, output, own):
         return None
     factor = np.vdot(output[own], second[own]) / np.vdot(output[own], output[own])
     blocks = second[: powers.size * BLOCK].reshape(-1, BLOCK)
@@ -77,11 +79,7 @@ def one_turn(white: Whitened, fit: Fit) -> Gate | None:
         return None
     gate = on.copy()
     gate[on] = own
-    # The few samples by which an edge is misplaced are no turn of their own.
-    beside = np.pad(gate, 1)
-    for start, stop in runs(on & ~gate):
-        gate[start:stop] = stop - start < BLOCK // 2 and (beside[start] or beside[stop + 1])
-    return gate if (on & ~gate).any() else None
+    return gate
 
 
 def _one_factor(second: Complex, output: Complex, seed: int) -> Gate | None:
@@ -122,6 +120,14 @@ def _sudden_jump(factors: Complex, misfits: Real, factor: Complex, own: Gate) ->
     jump = float(np.median(np.abs(factors[beside] - factor) ** 2)) if beside.size else 0.0
     is_coherent = np.median(misfits[outside]) < max(2 * np.median(misfits[inside]), jump / _JUMP)
     return jump if is_coherent and jump > _JUMP * drift else 0.0
+
+
+def _is_keying(fit: Fit, output: Complex, own: Gate) -> bool:
+    """Whether the turns are only symbols, of two slow PSK signals on one carrier."""
+    lengths = np.diff(runs(own))
+    lag = int(np.median(lengths)) // 4 + 1
+    is_slow = likeness(output[lag:], output[:-lag]) > _SLOW
+    return fit.density.line is not None and lengths.size > _FEW_TURNS and is_slow
 
 
 def _shared_signature(white: Whitened, samples: Complex, output: Complex, own: Gate) -> float:
