@@ -16,6 +16,7 @@ _EDGE_NATS = 3.0  # Odds of 20 to 1 against each edge, beside the cost of its pl
 # Other talkers leak into a beam, and levels drift. So neither state is taken to be sharper than
 # −20 dB, and each allows for strays at a density of −40 dB.
 _LEAST_BLUR, _STRAY = 1e-2, 1e-4
+_FADED, _RING = 0.1, 0.2  # A level of −10 dB; and the noise on a ring at an SINR of 7 dB.
 _MOST_ROUNDS = 4
 _RINGS = 4  # More would place no edge better.
 
@@ -77,6 +78,8 @@ def gate_of(output: Complex) -> Gate | None:
             break
         correlation_time = memory(output[gate])
         gated = density_of(output, gate, most_rings=_RINGS, phase=False)
+    if gated.off_power > _FADED and 2 * envelope[~gate].var() < _RING * envelope[~gate].mean() ** 2:
+        return None  # A constant modulus that is only a little weaker has faded, and is not off.
     steady = density_of(output, most_rings=_RINGS, phase=False)
     # The steady rings can describe other talkers' leaks too, so the gaps may hold bursts of noise.
     leaks = burstiness(output[~gate])

@@ -86,6 +86,45 @@ def test_taps(scoreboard, row):
     assert_near_the_optimum(scoreboard(f"radio/{row}", "--scenes", 8))
 
 
+# Each of these scenes is miscounted, or loses 3 dB, without the part of the search that it names.
+NEEDS = {
+    "the check for bursts before stopping early": ("random/blind", 15),
+    "the check for a noise floor before stopping early": ("random/blind", 350),
+    "the start from W's own eigenvector": ("random/separate", 417),
+    "the start from a coloured spectrum": ("random/separate", 633),
+    "the start from a real output": ("random/separate", 125),
+    "the starts from parts of the record": ("random/separate", 66),
+    "the starts from the loudest stretches": ("random/separate", 930),
+    "the climb under one ring": ("random/separate", 1797),
+    "the climb from the real part": ("random/blind", 529),
+    "the dimensions beyond the signal subspace": ("random/separate", 23),
+    "the model of shaped pulses": ("random/separate", 687),
+    "deeper nulls": ("random/separate", 1),
+    "one ring for measuring a leak": ("random/separate", 27),
+    "the sudden edge of a turn": ("random/separate", 90),
+    "the coherence of a turn": ("random/separate", 235),
+    "the larger change that a noisy turn needs": ("random/separate", 487),
+    "a talker's own gate": ("random/separate", 1799),
+    "the signatures of bursts": ("random/packets", 6),
+    "leaks in the gaps": ("random/packets", 49),
+    "strays in either state": ("random/packets", 13),
+    "the end of a swing between two gates": ("random/packets", 235),
+    "the search within bursts": ("radio/together", 21),
+    "companions": ("radio/together", 2),
+    "the search between turns": ("radio/crowd", 17),
+    "a sure source before the taps stop": ("radio/skew", 21),
+    "dither": ("receiver/coarse", 11),
+    "the conjugate of a faint copy": ("receiver/images", 0),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("row", "seed"), NEEDS.values(), ids=NEEDS)
+def test_a_scene_that_needs(scoreboard, row, seed):
+    ((score,),) = scoreboard(row, "--seeds", seed).values()
+    assert not score["failed"] and not score["surplus"]
+
+
 def test_a_seed_gives_the_same_score_in_any_run(scoreboard, tmp_path, capsys):
     (first,) = scoreboard("hard/tone", "--first", 4, "--scenes", 3).values()
     earlier = (tmp_path / "scores.jsonl").rename(tmp_path / "earlier.jsonl")

@@ -98,7 +98,7 @@ def test_noise_does_not_count_as_a_weak_sources_power():
     assert source.power == pytest.approx(1, rel=0.05)
 
 
-@pytest.mark.parametrize("samples_per_symbol", [1, 4])
+@pytest.mark.parametrize("samples_per_symbol", [1, 4, 10, 40])
 def test_bpsk_signals_on_one_carrier_are_not_taken_for_qpsk(samples_per_symbol, correlation):
     rng, array = np.random.default_rng(0), bd.ULA(3)
     sent = rng.choice([-1, 1], (2, 4000 // samples_per_symbol)).repeat(samples_per_symbol, axis=1)

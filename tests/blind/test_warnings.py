@@ -100,3 +100,37 @@ def test_channels_that_do_not_match_are_named(cause, change, call):
     x[3:] = change(x[3:])
     with pytest.warns(bd.BeamWarning, match=cause):
         call(x)
+
+
+@pytest.mark.parametrize("bursts", [[(100, 1100), (2000, 3000)], None], ids=["bursts", "fading"])
+def test_a_change_of_level_does_not_make_psk_into_qam(bursts):
+    scene = bd.Scene(ARRAY, bd.PSK(20, order=8, bursts=bursts), noise_power=0.01)
+    levels = np.where(np.arange(4000) < 1500, 1, 0.5) if bursts else np.linspace(0.6, 1.6, 4000)
+    x = scene.simulate(4000, 0) * levels
+    assert np.diff(bd.blind().solve(x).active).sum() == (2000 if bursts else 4000)
+
+
+def test_shaped_bpsk_on_a_wandering_carrier_is_a_source():
+    rng, array = np.random.default_rng(11), bd.ULA(4)
+    shaped = bd.PSK(0, order=2, samples_per_symbol=4, rolloff=0.35)
+    sent = bd.Scene(bd.ULA(1), shaped).signals(4000, 11)[0]
+    sent *= np.exp(0.1j * rng.normal(size=4000).cumsum())
+    scene = bd.Scene(array, bd.Waveform(20, signal=sent), [bd.Gaussian(-35, 100)], 0.01)
+    assert len(bd.separate(scene.simulate(4000, 0))) == 1
+
+
+def test_the_zeros_of_shaped_bpsk_are_no_pauses():
+    source = bd.PSK(20, order=2, samples_per_symbol=2, rolloff=0.5)
+    x = bd.Scene(ARRAY, source, noise_power=0.01).simulate(2000, 0)
+    beam = bd.blind().solve(x)
+    envelope = np.abs(beam.apply(x))
+    assert beam.dispersion == pytest.approx(envelope.var() / envelope.mean() ** 2)
+
+
+@pytest.mark.parametrize(("sensors", "jammer"), [(12, 20), (8, 28), (5, 22)])
+def test_a_jammer_near_the_look_direction_is_not_taken_in_silence(sensors, jammer):
+    """The wanted signal is too weak to find, but loaded MVDR gives it an SINR near −5 dB."""
+    array = bd.ULA(sensors)
+    scene = bd.Scene(array, bd.QPSK(5, 0.35 / sensors), [bd.FM(jammer, 100)], noise_power=1)
+    with pytest.warns(bd.BeamWarning, match="No constant-modulus source was found near 4°"):
+        bd.blind().subject_to(bd.LookDirection(4)).solve(scene.simulate(3000, 0), array)

@@ -9,6 +9,7 @@ from beamdsl._arrays import SensorArray
 from beamdsl._checks import Complex
 from beamdsl._errors import BeamWarning, NoConstantModulus
 from beamdsl._faults import mismatch_warnings
+from beamdsl._methods.blind.climb import across
 from beamdsl._methods.blind.direction import (
     angle_between,
     best_match,
@@ -28,7 +29,9 @@ from beamdsl._statistics import memory
 _NEARLY_NULLED = 10 ** (-30 / 20)  # Below any sidelobe that a pointing error could reach.
 _MAIN_LOBE = 10 ** (-6 / 20)
 _WORST_POINTING = 30  # Degrees.
-_WEAKEST_RIVAL = 10 ** (-3 / 10)  # An SINR. With less, MVDR would give nothing of use either.
+_HALF_POWER = 10 ** (-3 / 20)
+_WEAKEST_RIVAL = 0.05  # An SINR of −13 dB, which a strong signal in a sidelobe could also give.
+_DEVIATIONS = 2.5  # Of Capon's estimate. Noise alone passes it once in 100 records.
 _STILL_THE_SOURCE = 0.7  # The correlation at which half of the output's power is something else.
 _COHERENT, _TELLING = 5, 40  # Times the squared coherence that chance gives.
 _QUIET = 0.2  # Of the power in bursts. Stationary noise is not so quiet between its peaks.
@@ -61,15 +64,16 @@ def _look_doubts(program: Problem, array: SensorArray, source: Source) -> Iterat
     look = array.steering(*program.look)
     heard = likeness(source.weights, program.samples @ source.gated().conj())
     gain = likeness(source.weights, look.repeat(program.taps or 1)) / heard
-    if gain > _MAIN_LOBE:
+    if gain > _HALF_POWER:
         return
     samples, outputs = strongest_paths(program, source.gated()[None])
-    (direction,) = locate(*fitted_signatures(samples, outputs), array)
-    angle = angle_between(best_match(array, look), direction)
+    signatures, left = fitted_signatures(samples, outputs)
+    (direction,) = locate(signatures, left, array)
     is_outside = likeness(array.steering(*direction), look) < _MAIN_LOBE
-    if gain < _NEARLY_NULLED or (
-        is_outside and (angle > _WORST_POINTING or _capon_sinr(samples, look) > _WEAKEST_RIVAL)
-    ):
+    is_far = is_outside and angle_between(best_match(array, look), direction) > _WORST_POINTING
+    # With taps, the source's own echoes may come from the look direction.
+    has_rival = (is_outside or not program.taps) and _has_rival(samples, signatures[0], look)
+    if gain < _NEARLY_NULLED or is_far or has_rival:
         yield BeamWarning(
             f"No constant-modulus source was found near {program.look[0]:g}°. The one that was "
             f"taken comes from {direction[0]:.0f}°, and may be an interferer. If the signal that "
@@ -78,12 +82,19 @@ def _look_doubts(program: Problem, array: SensorArray, source: Source) -> Iterat
         )
 
 
-def _capon_sinr(samples: Complex, steering: Complex) -> float:
-    """By how much Capon's estimate of the power from a direction passes that of the noise alone."""
-    (sensors, count), (powers, axes) = samples.shape, spectrum(samples)
-    floor = powers[min(count_signals(powers, count), sensors - 1) :].mean() + 1e-12 * powers[0]
-    shares = np.abs(steering.conj() @ axes) ** 2
-    return float(shares.sum() / (shares @ (floor / np.maximum(powers, floor))) - 1)
+def _has_rival(samples: Complex, signature: Complex, look: Complex) -> bool:
+    """Whether Capon's estimate shows a signal in the look direction, with this signature nulled."""
+    sensors, count = samples.shape
+    if sensors < 3:  # There is no noise floor to compare it with.
+        return False
+    powers, axes = spectrum(samples, across(signature))
+    powers = powers + 1e-12 * powers[0] + 1e-300
+    floor = powers[min(count_signals(powers, count), sensors - 2) :].mean()
+    shares = np.abs(look.conj() @ axes) ** 2
+    # An inverse sample covariance is too large by this factor, by Reed, Mallett and Brennan.
+    bias = count / max(count - sensors + 2, 1)
+    sinr = bias * shares.sum() / (shares @ (floor / powers) + 1e-300) - 1
+    return bool(sinr > _WEAKEST_RIVAL + _DEVIATIONS / count**0.5)
 
 
 def with_causes(
