@@ -193,3 +193,13 @@ def test_real_captures_on_a_simulated_array(recordings, name, kind, packets):
     beam = bd.blind().solve(scene.simulate(signal.size, 0))
     assert loss(scene, beam.weights) < 0.3
     assert len(beam.active) == packets
+
+
+@pytest.mark.slow
+def test_talkers_that_no_beam_has_heard_are_sought_between_the_turns():
+    rng = np.random.default_rng(1)
+    first, *others = [
+        bd.GMSK(azimuth, 10 ** rng.uniform(-1, 1), bursts=[(400 * k, 400 * k + 350)])
+        for k, azimuth in enumerate(rng.permutation(np.linspace(-55, 55, 8)))
+    ]
+    assert len(bd.separate(bd.Scene(bd.ULA(3), first, others, 0.005).simulate(3200, 1))) == 8

@@ -38,9 +38,9 @@ def _steadied(white: Complex, starts: Complex) -> Complex:
     return starts[least_squares_cma(white, starts, _MOST_STEPS, _PRECISION, _SHIFT).argsort()]
 
 
-def _leading(matrix: Complex, count: int) -> Complex:
-    """A Hermitian matrix's leading eigenvectors, as rows."""
-    return lapack().zheev(matrix)[1].T[: -count - 1 : -1]
+def _leading(matrix: Complex) -> Complex:
+    """A Hermitian matrix's leading eigenvector."""
+    return lapack().zheev(matrix)[1][:, -1]
 
 
 def _eigenvectors(factor: Complex) -> Complex:
@@ -55,7 +55,7 @@ def from_convex_step(white: Complex, factor: Complex) -> Complex:
 
 
 def steady_starts(white: Complex) -> Iterator[Complex]:
-    """Beams with a steady envelope, with a coloured spectrum, or with a real output."""
+    """Beams with a steady envelope, or with a coloured spectrum."""
     size, count = white.shape
     if size == 1:
         yield np.ones(1, complex)
@@ -64,8 +64,8 @@ def steady_starts(white: Complex) -> Iterator[Complex]:
     starts = _eigenvectors(relaxed(few, ROUGH).factor)
     yield starts[0]  # Shaped BPSK dips so deeply that least-squares CMA can lead away from it.
     yield from _steadied(few, starts)
-    for moment in white[:, 1:] @ white[:, :-1].conj().T, few @ few.T:
-        yield from _leading(moment @ moment.conj().T, 1)
+    lagged = white[:, 1:] @ white[:, :-1].conj().T
+    yield _leading(lagged @ lagged.conj().T)
 
 
 def bursty_starts(white: Complex) -> Iterator[Complex]:
@@ -75,7 +75,7 @@ def bursty_starts(white: Complex) -> Iterator[Complex]:
         yield np.ones(1, complex)
         return
     lengths = (white.real**2 + white.imag**2).sum(axis=0)
-    yield from _leading((white * lengths) @ white.conj().T, 1)  # For pulses of any length.
+    yield _leading((white * lengths) @ white.conj().T)  # For pulses of any length.
     sums, length, parts = np.concatenate([[0], lengths.cumsum()]), _BRIEFEST, []
     while length < count // 2:
         first = int((sums[length:] - sums[:-length]).argmax())
