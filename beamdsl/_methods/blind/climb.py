@@ -101,7 +101,7 @@ def fit_with(
     if pulses:
         score = scored_as_pulses(score, pulses)
     # The part of the score that is proportional to the output only changes the weights' length.
-    along = abs(complex(np.vdot(output, score.scores))) ** 2 / squared_length(output)
+    along = abs(complex(np.vdot(output, score.scores))) ** 2 / (squared_length(output) + 1e-300)
     information = max(squared_length(score.scores) - along, 1e-9)
     return Fit(coordinates, output, gate, score, information, tuple(pulses))
 

@@ -3,11 +3,13 @@
 An echo, a filtered copy, an I/Q image and a converter's harmonics can each have a steady envelope.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from beamdsl._checks import Complex
+from beamdsl._program.covariance import covariance
+from beamdsl._runtime.lapack import lapack
 
 _SAME = 1 / 3  # Of an output's power. Between independent sources the share is near 0.
 _LATEST_ECHO = 64  # Samples.
@@ -50,14 +52,16 @@ def explained(output: Complex, other: Complex, *, distorted: bool = False) -> fl
     # Narrowband signals agree by chance for as long as their common correlation time.
     common = np.vdot(cross, cross).real / (cross.size * energy * np.vdot(sent, sent).real + 1e-300)
     chance = (delays.size + 8 * common) / count
-    return max(at_once, _share([np.roll(sent, delay) for delay in delays], copy) - chance)
+    return max(at_once, _share((np.roll(sent, delay) for delay in delays), copy) - chance)
 
 
-def _share(regressors: Sequence[Complex], copy: Complex) -> float:
-    rows = np.array(regressors)[:, copy != 0]
-    gram, cross = rows.conj() @ rows.T, rows.conj() @ copy[copy != 0]
+def _share(regressors: Iterable[Complex], copy: Complex) -> float:
+    on = copy != 0
+    rows = np.fromiter((each[on] for each in regressors), (complex, np.count_nonzero(on)))
+    gram, cross = covariance(rows), rows @ copy[on].conj() / rows.shape[1]
     gram += np.diag(_LOADING * gram.diagonal().real + 1e-300)
-    return float(np.vdot(cross, np.linalg.solve(gram, cross)).real / np.vdot(copy, copy).real)
+    fitted = lapack().zposv(gram, cross, lower=True)[1]
+    return float(np.vdot(cross, fitted).real * rows.shape[1] / np.vdot(copy, copy).real)
 
 
 def is_same(
