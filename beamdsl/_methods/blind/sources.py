@@ -13,7 +13,6 @@ from beamdsl._errors import InputError
 from beamdsl._methods.blind.climb import Fit, fit_at, settled, unit
 from beamdsl._methods.blind.convex import relaxed
 from beamdsl._methods.blind.deflation import complement, components, polished
-from beamdsl._methods.blind.direction import likeness
 from beamdsl._methods.blind.glitches import dithered, on_all_samples, without_glitches
 from beamdsl._methods.blind.nulls import with_deeper_nulls
 from beamdsl._methods.blind.sameness import is_same
@@ -59,7 +58,7 @@ def source_from(samples: Complex, known: Source, factor: Complex, envelope: Enve
     white = whiten(samples, known.basis)
     fit = settled(white, from_convex_step(white.samples, white.inverse @ factor))
     found = source_of(white, fit, envelope)
-    return known if likeness(found.gated(), known.gated()) ** 2 > 0.5 else found
+    return known if is_same(found.gated(), [known.gated()]) else found
 
 
 def _in_order(
