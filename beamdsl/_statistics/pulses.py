@@ -15,11 +15,11 @@ from beamdsl._checks import Complex, Real
 from beamdsl._pulses import root_raised_cosine_at
 from beamdsl._statistics.density import Score, density_of, scored
 
-REACH = 8  # Symbols each way. Beyond it lies under 1e-4 of a usual pulse's energy.
+_REACH = 8  # Symbols each way. Beyond it lies under 1e-4 of a usual pulse's energy.
 _EDGE = 3  # Symbols at each end, whose matched filter misses more than −30 dB of their pulse.
-_FEWEST_SYMBOLS = 16
+_FEWEST_SYMBOLS = 16  # Six of them lie at the ends, and the clock has four parameters.
 _FASTEST_RATE = 0.8  # Symbols a sample, beyond which a shaped pulse would not fit in the band.
-_ROLLOFFS = 0.05, 1.0
+_ROLLOFFS = 0.05, 1.0  # A narrower pulse would last far beyond the reach.
 _TABLE_POINTS = 513  # Interpolating a pulse between so many errs by −65 dB.
 _MOST_RATES = 8  # In a few dozen symbols, the true line may not be the highest.
 _RIVAL_LINE = 0.25  # −6 dB. A line that is further under the highest is not tried.
@@ -43,12 +43,12 @@ class Clock(NamedTuple):
     def matched(self, centred: Complex, instants: Real) -> Complex:
         """The symbols in each row of samples from which the carrier has been taken out."""
         pulse = _pulses(round(self.rolloff, 2))[:, 0] / self.period
-        return _loops().matched(centred, instants, REACH * self.period, pulse)
+        return _loops().matched(centred, instants, _REACH * self.period, pulse)
 
     def waves(self, symbols: Complex, instants: Real, count: int) -> Complex:
         """Rows with the symbols' waveform, and its derivatives as `_pulses` lists them."""
         pulses = _pulses(round(self.rolloff, 2))
-        return _loops().sent(symbols, instants, REACH * self.period, pulses, count)
+        return _loops().sent(symbols, instants, _REACH * self.period, pulses, count)
 
 
 class Stretch(NamedTuple):
@@ -72,7 +72,7 @@ def _loops() -> Any:
 @functools.cache
 def _pulses(rolloff: float) -> Real:
     """Columns with the pulse, and its derivatives by the delay, j·carrier and the rolloff."""
-    time = np.linspace(-REACH, REACH, _TABLE_POINTS)
+    time = np.linspace(-_REACH, _REACH, _TABLE_POINTS)
     narrow, pulse, wide = (root_raised_cosine_at(time, rolloff + each) for each in (-1e-3, 0, 1e-3))
     slopes = -np.gradient(pulse, time), 2 * np.pi * time * pulse, (wide - narrow) / 2e-3
     return np.column_stack([pulse, *slopes])
