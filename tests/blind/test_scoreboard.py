@@ -123,6 +123,11 @@ def test_a_scene_that_needs(scoreboard, row, seed):
     assert not score["failed"] and not score["surplus"]
 
 
+@pytest.mark.slow
+def test_a_real_sum_whose_most_promising_start_leads_nowhere(recordings, scoreboard):
+    assert not failures(scoreboard("real/sums", "--seeds", 20_015))
+
+
 def test_a_seed_gives_the_same_score_in_any_run(scoreboard, tmp_path, capsys):
     (first,) = scoreboard("hard/tone", "--first", 4, "--scenes", 3).values()
     earlier = (tmp_path / "scores.jsonl").rename(tmp_path / "earlier.jsonl")

@@ -81,9 +81,16 @@ def _likeliest(white: Whitened, taken: list[Complex]) -> Fit | None:
 
 
 def _best_climb(white: Complex, least: float = -math.inf) -> Fit | None:
-    """The climb from the most promising start, if that has the `least` merit."""
-    merit, start = most_promising(white, [*steady_starts(white), *bursty_starts(white)])
-    return gated_climb(white, start) if merit > least else None
+    """The climb from the more promising start, or if that finds nothing, from the other.
+
+    A start must have the `least` merit.
+    """
+    fit = None
+    for merit, start in most_promising(white, [*steady_starts(white), *bursty_starts(white)]):
+        if merit > least and (fit is None or not _is_worthwhile(fit)):
+            other = gated_climb(white, start)
+            fit = other if fit is None else max(fit, other, key=_merit)
+    return fit
 
 
 def polished(white: Whitened, coordinates: Complex, gate: Gate | None = None) -> Fit:

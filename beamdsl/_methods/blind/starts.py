@@ -91,17 +91,19 @@ def bursty_starts(white: Complex) -> Iterator[Complex]:
         yield from vectors[powers[:, -1] > chance, :, -1]
 
 
-def most_promising(white: Complex, starts: list[Complex]) -> tuple[float, Complex]:
-    """A quick estimate of the highest merit, as a steady source or as bursts; and its start."""
+def most_promising(white: Complex, starts: list[Complex]) -> list[tuple[float, Complex]]:
+    """The best start for a steady source and that for bursts, by falling estimates of the merit."""
     shared = np.abs(np.conj(starts) @ np.transpose(starts)) ** 2
     distinct = np.array(starts)[~np.tril(shared > _SAME_MERIT, -1).any(axis=1)]
-    stride, merits = _stride(white.shape[1]), []
+    stride, steady, bursty = _stride(white.shape[1]), [], []
     for output in distinct.conj() @ white:
         rings = density_of(np.ascontiguousarray(output[::stride]), most_rings=2, phase=False)
         # The climb may well quadruple the merit, which must then pass the floor.
-        steady = stride * rings.merit - FLOOR_NATS / 4 * output.size
-        merits.append(max(steady, contrast(output)))
-    return max(merits) - weights_cost(*white.shape), distinct[np.argmax(merits)]
+        steady.append(stride * rings.merit - FLOOR_NATS / 4 * output.size)
+        bursty.append(contrast(output))
+    cost = weights_cost(*white.shape)
+    best = [(max(merits) - cost, distinct[np.argmax(merits)]) for merits in (steady, bursty)]
+    return sorted(best, key=lambda each: -each[0])
 
 
 def real_part_start(white: Complex, fit: Fit) -> Complex | None:
