@@ -159,7 +159,9 @@ def diagnose(x: Any) -> tuple[Fault, ...]:
     return (*steady, *slips_and_dropouts(timing, x))
 
 
-def mismatch_warnings(samples: NDArray[Any], *, is_doubtful: bool, x: Any = None) -> list[str]:
+def mismatch_warnings(
+    samples: NDArray[Any], *, is_doubtful: bool, has_taps: bool = False, x: Any = None
+) -> list[str]:
     """What `diagnose` says of channels that are out of step, off tune or swapped, for a solve.
 
     `samples` (P, N) may be of any length and type, since only an excerpt is read. Unless the solve
@@ -174,6 +176,8 @@ def mismatch_warnings(samples: NDArray[Any], *, is_doubtful: bool, x: Any = None
     length = _MOST_VALUES_FOR_A_WARNING // len(samples)
     excerpt = loudest_excerpt(samples[:, stretch or slice(None)], length)
     found = _by_kind(dict(enumerate(find_mismatches(excerpt))))
+    if has_taps and not is_doubtful:  # The taps have mended channels a little out of step.
+        del found["out_of_step"]
     numbers = _file_numbers(x, "sensor", len(samples))
     return [str(_fault(kind, amounts, numbers)) for kind, amounts in found.items() if amounts]
 

@@ -34,6 +34,7 @@ _WEAKEST_RIVAL = 0.05  # An SINR of −13 dB, which a strong signal in a sidelob
 _DEVIATIONS = 2.5  # Of Capon's estimate. Noise alone passes it once in 100 records.
 _STILL_THE_SOURCE = 0.7  # The correlation at which half of the output's power is something else.
 _COHERENT, _TELLING = 5, 40  # Times the squared coherence that chance gives.
+_REAL = 0.5  # A real signal correlates with its conjugate by 1, and a circular one by 0.
 _QUIET = 0.2  # Of the power in bursts. Stationary noise is not so quiet between its peaks.
 _STEADY = 0.21  # The dispersion of a constant modulus at an SINR of 1 dB.
 
@@ -110,9 +111,9 @@ def with_causes(
     is_doubtful = not source.is_wanted
     faults = []
     if is_doubtful or not _is_heard_by_all(program.samples, source):
-        faults = mismatch_warnings(sample_matrix(x), is_doubtful=is_doubtful, x=x)
-    if program.taps and not is_doubtful:  # Taps mend channels that are a little out of step.
-        faults = [text for text in faults if not text.startswith("Out of step")]
+        faults = mismatch_warnings(
+            sample_matrix(x), is_doubtful=is_doubtful, has_taps=bool(program.taps), x=x
+        )
     if faults:
         return *map(BeamWarning, faults), *doubts
     if advise and (hint := advice(program, source, envelope)):
@@ -127,17 +128,14 @@ def _is_heard_by_all(samples: Complex, source: Source) -> bool:
     # With I and Q swapped, all channels hear a signal's real part; and off tune, its beats.
     if source.gate is not None:
         return False
-    if line and line.order == 2 and (source.dispersion > CLEAN or _is_real(output)):
+    has_two_phases = line is not None and line.order == 2
+    if has_two_phases and (source.dispersion > CLEAN or likeness(output, output.conj()) > _REAL):
         return False
     shared = np.abs(samples.dot(output.conj())) ** 2 / squared_length(output)
     coherences = (shared / (squared_norms(samples.T) + 1e-300)).tolist()
     if max(coherences) * output.size < _TELLING:  # The samples are too few to show a mismatch.
         return source.dispersion < CLEAN
     return min(coherences) > max(max(coherences) / 8, _COHERENT / output.size)
-
-
-def _is_real(output: Complex) -> bool:
-    return 2 * abs(output.dot(output)) > squared_length(output)
 
 
 def no_source(best: Source) -> BeamWarning:

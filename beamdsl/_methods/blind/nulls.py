@@ -31,8 +31,8 @@ def with_deeper_nulls(white: Complex, fit: Fit, others: Sequence[Fit]) -> Fit:
     boosts = 1 - lengths / count
     normal = np.eye(size) + (free * boosts) @ free.conj().T
     repeats = memory(fit.output if fit.gate is None else fit.output[fit.gate])
-    # Further rings would absorb a large leak, and so hide it.
     change = np.zeros(size, complex)
+    # Further rings would absorb a large leak, and so hide it.
     density = fit.density if fit.stretches else density_of(fit.output, fit.gate, most_rings=1)
     best = fit_at(white, start, fit.gate, density, fit.stretches)
     for _ in range(_STEPS):

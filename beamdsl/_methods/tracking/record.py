@@ -35,10 +35,8 @@ def _block_edges(samples: int, block: int) -> list[int]:
 
 
 def _faults(x: Any, tracker: RecordTracker) -> list[str]:
-    is_found = tracker.block_counts[0] > 0
-    has_taps = is_found and tracker._follower.taps > 1  # They mend channels a little out of step.
-    texts = mismatch_warnings(sample_matrix(x), is_doubtful=not is_found, x=x)
-    return [text for text in texts if not (has_taps and text.startswith("Out of step"))]
+    is_found, has_taps = tracker.block_counts[0] > 0, tracker._follower.taps > 1
+    return mismatch_warnings(sample_matrix(x), is_doubtful=not is_found, has_taps=has_taps, x=x)
 
 
 def track(

@@ -20,11 +20,11 @@ class Peak(NamedTuple):
     is_significant: bool
 
 
-def highest_peak(values: Any, lowest: float = 0, highest: float = 0.5) -> Peak:
-    """Among the frequencies whose size is in that range."""
+def highest_peak(values: Any, highest: float = 0.5) -> Peak:
+    """Among the frequencies whose size is the `highest` or less."""
     size = 2 << values.size.bit_length()
     frequencies, heights = np.fft.fftfreq(size), np.abs(np.fft.fft(values, size))
-    in_range = (np.abs(frequencies) >= lowest) & (np.abs(frequencies) <= highest)
+    in_range = np.abs(frequencies) <= highest
     peak = int((heights * in_range).argmax())
     before, top, after = heights.take([peak - 1, peak, peak + 1], mode="wrap")
     bend = before - 2 * top + after

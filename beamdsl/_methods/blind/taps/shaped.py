@@ -41,14 +41,14 @@ def as_shaped(fitter: Fitter, match: Match, carrier: Complex, is_real: bool) -> 
         return carrier, fitter.white.samples * (on * carrier.conj())
 
     def attempt(
-        tuned: tuple[Complex, Complex], rolloff: float, start: Match, steps: int
+        tuned: tuple[Complex, Complex], rolloff: float, start: Match
     ) -> tuple[Rebuilt, Complex]:
         (carrier, samples), pulses = tuned, clock._replace(rolloff=rolloff)
         matched = pulses.matched(samples, instants).T
         gram = matched[whole].T @ matched[whole].conj()
         inverse = np.linalg.pinv(gram, _OUT_OF_BAND, hermitian=True)
         weights = start.coordinates
-        for _ in range(steps):
+        for _ in range(_STEPS):
             symbols = decide(matched @ weights.conj()) * nearby * whole
             weights = inverse @ (matched.T @ symbols.conj())
         # The symbols beside the edges, which the fit leaves out, are read from all the samples.
@@ -57,7 +57,7 @@ def as_shaped(fitter: Fitter, match: Match, carrier: Complex, is_real: bool) -> 
         target = carrier * (match.profile > 0) * pulses.waves(read, instants, on.size)[0]
         return Rebuilt(target, fitter.towards(target, match.profile)), symbols
 
-    rough, symbols = attempt(centred(carrier), clock.rolloff, match, _STEPS)
+    rough, symbols = attempt(centred(carrier), clock.rolloff, match)
     ripples = np.abs([fitter.output(match), rough.target])[:, on] / match.profile[on]
     shared = likeness(*(ripples - ripples.mean(axis=1, keepdims=True)))
     if rough.match.error > MOST_ERROR or shared < _SHARED_RIPPLE:
@@ -68,11 +68,11 @@ def as_shaped(fitter: Fitter, match: Match, carrier: Complex, is_real: bool) -> 
         rates = _turning_rates(phases(symbols))
         tunings = [centred(carrier * carrier_at(rate / period, on.size)) for rate in rates]
     # A narrow pulse could be cut from a wide one at either carrier.
-    tries = [(attempt(tuned, 1.0, rough.match, _STEPS)[0], tuned) for tuned in tunings]
+    tries = [(attempt(tuned, 1.0, rough.match)[0], tuned) for tuned in tunings]
     widest, tuned = min(tries, key=lambda each: each[0].match.error)
     to_centre = on * tuned[0].conj()
     rolloff = _rolloff(fitter.output(widest.match) * to_centre, widest.target * to_centre, clock)
-    return _retimed(fitter, attempt(tuned, rolloff, widest.match, _STEPS)[0])
+    return _retimed(fitter, attempt(tuned, rolloff, widest.match)[0])
 
 
 def _retimed(fitter: Fitter, found: Rebuilt) -> Rebuilt:

@@ -73,7 +73,7 @@ def _carriers(output: Complex, centre: float, reach: int) -> Iterator[Complex]:
     for _ in range(2):
         lag, peak = np.unravel_index(heights.argmax(), heights.shape)
         rough = carrier_at(peak / size, output.size)
-        line = highest_peak(output * np.roll(output, lag) * rough.conj(), 0, _LINE_BINS / size)
+        line = highest_peak(output * np.roll(output, lag) * rough.conj(), _LINE_BINS / size)
         if abs(line.total) ** 2 < _REAL_LINE * np.vdot(output, output).real ** 2:
             return
         doubled = line.frequency + peak / size
